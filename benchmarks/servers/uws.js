@@ -1,0 +1,14 @@
+import { createRequire } from 'node:module';
+
+const uWS = createRequire(import.meta.url)('@trufflesuite/uws-js-unofficial');
+
+export function start({ deflate = false }) {
+  const compression = deflate ? uWS.SHARED_COMPRESSOR : uWS.DISABLED;
+  const app = uWS.App();
+  app.ws('/echo', { message: (socket, data, binary) => socket.send(data, binary) });
+  app.ws('/publish', { message: (_, data, binary) => app.publish('all', data, binary, deflate) });
+  app.ws('/subscribe', { compression, open: (socket) => socket.subscribe('all') });
+  return new Promise((resolve) =>
+    app.listen('127.0.0.1', 0, (socket) => resolve(uWS.us_socket_local_port(socket))),
+  );
+}

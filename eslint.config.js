@@ -1,0 +1,48 @@
+import js from '@eslint/js';
+import { defineConfig } from 'eslint/config';
+import globals from 'globals';
+import ts from 'typescript-eslint';
+
+/** A layer may import only from the layers before it. */
+const LAYERS = ['types', 'transport', 'hub', 'server', 'cors', 'middleware', 'engine', 'gateway'];
+
+const restrict = (layer, ...patterns) => ({
+  files: [`src/${layer}/**/*.ts`],
+  rules: { 'no-restricted-imports': ['error', { patterns }] },
+});
+
+const upward = (layer) => ({
+  regex: `^(tidewire|(\\.\\./)+(index\\.js|(${LAYERS.slice(LAYERS.indexOf(layer) + 1).join('|')})/))`,
+  message: `Imports follow the order ${LAYERS.join(' < ')}.`,
+});
+
+export default defineConfig(
+  { ignores: ['dist', 'coverage'] },
+  js.configs.recommended,
+  { languageOptions: { globals: globals.node }, rules: { eqeqeq: 'error', 'prefer-const': 'error' } },
+  {
+    files: ['**/*.ts'],
+    extends: [ts.configs.strictTypeChecked],
+    languageOptions: { parserOptions: { projectService: true, tsconfigRootDir: import.meta.dirname } },
+    rules: {
+      '@typescript-eslint/explicit-function-return-type': ['error', { allowExpressions: true }],
+      '@typescript-eslint/no-confusing-void-expression': [
+        'error',
+        { ignoreArrowShorthand: true, ignoreVoidReturningFunctions: true },
+      ],
+      '@typescript-eslint/no-unused-vars': ['error', { argsIgnorePattern: '^_' }],
+      '@typescript-eslint/restrict-template-expressions': ['error', { allowNumber: true }],
+      '@typescript-eslint/no-unnecessary-condition': ['error', { allowConstantLoopConditions: true }],
+    },
+  },
+  ...LAYERS.slice(1, -1).map((layer) => restrict(layer, upward(layer))),
+  restrict('types', upward('types'), {
+    regex: '^(ws|(node:)?(net|tls|dgram|https?|http2))$',
+    message: 'src/types knows no network.',
+  }),
+  restrict('gateway', {
+    regex: '^\\.\\./(?!(types/|middleware/)?index\\.js$)',
+    message: 'The gateway stands on the public entry points alone.',
+  }),
+  { files: ['test/**/*.js'], languageOptions: { globals: globals.mocha } },
+);

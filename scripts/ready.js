@@ -1,0 +1,25 @@
+// Installs and builds whatever is missing or stale, so that `npm start` and `npm test` work in a fresh clone.
+import { spawnSync } from 'node:child_process';
+import { existsSync, readdirSync, statSync } from 'node:fs';
+import { fileURLToPath } from 'node:url';
+
+process.chdir(fileURLToPath(new URL('..', import.meta.url)));
+
+const modified = (path) => statSync(path, { throwIfNoEntry: false })?.mtimeMs ?? 0;
+
+function run(command) {
+  console.error(`> ${command}`);
+  const { status } = spawnSync(command, { stdio: 'inherit', shell: true });
+  if (status !== 0) process.exit(status ?? 1);
+}
+
+const installed = modified('node_modules/.package-lock.json');
+if (!existsSync('node_modules/typescript') || modified('package-lock.json') > installed + 2000) {
+  run('npm ci --include=dev');
+}
+
+const sources = ['tsconfig.json', 'src', ...readdirSync('src', { recursive: true }).map((f) => `src/${f}`)];
+const built = modified('node_modules/.tidewire-built');
+if (!existsSync('dist/gateway/page/index.html') || sources.some((path) => modified(path) > built)) {
+  run('npm run --silent build');
+}

@@ -1,0 +1,123 @@
+import type { Broker, Entry, Position, TopicListener } from './broker.js';
+import { CursorCodec } from './cursor.js';
+import { Delivery, type Batch, type Notice } from './envelope.js';
+
+/** A subscription or a long-poll that uses a feed. */
+export interface FeedUser {
+  /** Every topic has a position now. Called once. */
+  begin(): void;
+  /** The feed is gone: with an error if the broker failed, and without if the hub closed. */
+  end(error?: Error): void;
+}
+
+export interface LiveUser {
+  deliver(delivery: Delivery): void;
+  notify(notice: Notice): void;
+}
+
+/** Collects a feed's entries while its owner waits for something else. */
+export interface Tap {
+  entries: Entry[];
+  /** The broker lost entries meanwhile, so these do not follow on from what came before. */
+  broken: boolean;
+  wake?: () => void;
+}
+
+/**
+ * The live messages of one list of topics. All who follow the same list share a feed, and so one cursor for
+ * each message, and so its encoded bytes.
+ */
+export class Feed implements TopicListener {
+  readonly topics: readonly string[];
+  readonly broker: Broker;
+  readonly codec: CursorCodec;
+  /** The position of each topic, in the order of `topics`. */
+  readonly positions: Position[] = [];
+  readonly live = new Set<LiveUser>();
+  readonly taps = new Set<Tap>();
+  /** The answer that the long-polls of this turn got. */
+  answer: { key: string; batch: Batch } | undefined;
+  readonly #users = new Set<FeedUser>();
+  readonly #unused: () => void;
+  #unstarted: number;
+
+  constructor(topics: readonly string[], broker: Broker, unused: () => void) {
+    this.topics = topics;
+    this.broker = broker;
+    this.codec = new CursorCodec(topics);
+    this.#unused = unused;
+    this.#unstarted = topics.length;
+  }
+
+  get cursor(): string {
+    return this.codec.format(this.positions);
+  }
+
+  join(user: FeedUser): void {
+    this.#users.add(user);
+    if (this.#unstarted === 0) user.begin();
+    else if (this.#users.size === 1) this.#listen();
+  }
+
+  leave(user: FeedUser): void {
+    if (!this.#users.delete(user) || this.#users.size > 0) return;
+    this.#unused();
+    for (const topic of this.topics) this.broker.unlisten(topic, this);
+  }
+
+  tap(): Tap {
+    const tap: Tap = { entries: [], broken: false };
+    this.taps.add(tap);
+    return tap;
+  }
+
+  /** Takes over positions that a read found to be the topics' ends, so that a joining user's ids never step back. */
+  advance(positions: readonly Position[]): void {
+    positions.forEach((position, index) => {
+      if (isAfter(position, this.positions[index] as Position)) this.positions[index] = position;
+    });
+  }
+
+  start(topic: string, head: Position): void {
+    const index = this.topics.indexOf(topic);
+    const first = this.positions[index] === undefined;
+    this.positions[index] = head;
+    if (first && --this.#unstarted === 0) {
+      for (const user of [...this.#users]) if (this.#users.has(user)) user.begin();
+    } else if (this.#unstarted === 0) {
+      const notice = { cursor: this.cursor, gap: true };
+      for (const user of this.live) user.notify(notice);
+      for (const tap of this.taps) {
+        tap.broken = true;
+        tap.wake?.();
+      }
+    }
+  }
+
+  entry(entry: Entry): void {
+    const index = this.topics.indexOf(entry.topic);
+    if (!isAfter(entry, this.positions[index] as Position)) return;
+    // Not the entry itself, which would keep its payload alive.
+    this.positions[index] = { epoch: entry.epoch, offset: entry.offset };
+    for (const tap of this.taps) {
+      tap.entries.push(entry);
+      tap.wake?.();
+    }
+    if (this.live.size === 0) return;
+    const delivery = new Delivery(entry, this.cursor);
+    for (const user of this.live) user.deliver(delivery);
+  }
+
+  fail(error?: Error): void {
+    for (const user of [...this.#users]) user.end(error);
+  }
+
+  #listen(): void {
+    // A broker may fail the feed at once, which ends its users.
+    for (const topic of this.topics) if (this.#users.size > 0) this.broker.listen(topic, this);
+  }
+}
+
+export function isAfter(a: Position, b: Position): boolean {
+  return a.offset > b.offset && a.epoch === b.epoch;
+}

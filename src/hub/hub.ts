@@ -1,0 +1,210 @@
+import { requireView, type Payload } from '../transport/payload.js';
+import { SseConn } from '../transport/stream/sse.js';
+import { knownOptions, MAX_DELAY, noop, wholeNumber } from '../types/checks.js';
+import { TidewireError, toError } from '../types/errors.js';
+import { ReportingEmitter } from '../types/reporting-emitter.js';
+import type { Broker, HistoryLimits } from './broker.js';
+import { checkCursor, CursorCodec, isCursor } from './cursor.js';
+import type { Batch } from './envelope.js';
+import { Feed } from './feed.js';
+import { LongPoll, type ReadOptions } from './long-poll.js';
+import { MemoryBroker } from './memory-broker.js';
+import {
+  FeedSubscription,
+  type SubscribeOptions,
+  type Subscriber,
+  type Subscription,
+  type SubscriptionOwner,
+} from './subscription.js';
+import { checkTopic, topicList } from './topics.js';
+
+export interface HubOptions {
+  /** Keeps messages for subscribers that resume: `true`, a count for each topic, or limits. Off by default. */
+  history?: boolean | number | Partial<HistoryLimits>;
+  /** Default: a {@link MemoryBroker}. The hub closes it. */
+  broker?: Broker;
+}
+
+export interface PublishOptions {
+  /** The subscriber that does not get the message, usually its sender. */
+  except?: Pick<Subscriber, 'id'>;
+}
+
+export interface HubEvents {
+  /** A publish failed, or a subscription did. With no listener it is written to the console. */
+  error: [error: Error];
+}
+
+const HISTORY: HistoryLimits = { count: 1000, bytes: 32 * 2 ** 20, age: 600_000, totalBytes: 256 * 2 ** 20 };
+
+/**
+ * Topics: publish once, and every subscriber gets the message, in the same order.
+ *
+ * @example
+ * const hub = new Hub({ history: 100 });
+ * app.ws('/live', {
+ *   open: (conn) => hub.subscribe('lobby', conn),
+ *   message: (conn, data) => hub.publish('lobby', data, { except: conn }),
+ * });
+ */
+export class Hub extends ReportingEmitter<HubEvents> {
+  readonly #broker: Broker;
+  readonly #feeds = new Map<string, Feed>();
+  readonly #members = new Map<Subscriber, FeedSubscription[]>();
+  readonly #owner: SubscriptionOwner = {
+    removed: (subscription) => this.#removed(subscription),
+    report: (error) => this.report(error),
+  };
+  /** One listener for all subscribers; an emitter passes itself as `this`. */
+  readonly #onClose = ((hub: Hub) =>
+    function (this: Subscriber): void {
+      hub.unsubscribeAll(this);
+    })(this);
+  #closing: Promise<void> | undefined;
+
+  constructor(options: HubOptions = {}) {
+    super();
+    knownOptions('Hub', options, ['history', 'broker']);
+    this.#broker = options.broker ?? new MemoryBroker();
+    this.#broker.open(historyLimits(options.history ?? false));
+  }
+
+  /**
+   * Publishes a message, and resolves to its id. Bytes are copied. A failure also goes to the `error` event,
+   * so the promise may be ignored.
+   */
+  publish(topic: string, data: Payload, options?: PublishOptions): Promise<string> {
+    const published = this.#publish(topic, data, options?.except?.id);
+    published.then(noop, (error: unknown) => this.report(toError(error)));
+    return published;
+  }
+
+  /**
+   * Sends the topics' messages to a subscriber, until it closes or unsubscribes. Several topics share one
+   * cursor. Subscribing again to the same topics changes nothing, and returns the same subscription.
+   *
+   * @throws `ERR_INVALID_TOPIC`, `ERR_INVALID_CURSOR`, `ERR_HUB_CLOSED`
+   */
+  subscribe(
+    topics: string | readonly string[],
+    subscriber: Subscriber,
+    options: SubscribeOptions = {},
+  ): Subscription {
+    knownOptions('subscribe', options, ['after', 'envelope', 'onGap']);
+    const own = this.#members.get(subscriber);
+    const feed = this.#feedFor(topics, options.after);
+    const existing = own?.find((subscription) => subscription.feed === feed);
+    if (existing) return existing;
+
+    const cursor = options.after ?? (subscriber instanceof SseConn ? subscriber.lastEventId : undefined);
+    // A Last-Event-ID that is not ours covers no topic, which is told as a gap.
+    const after = cursor === undefined ? undefined : isCursor(cursor) ? feed.codec.parse(cursor) : [];
+    const subscription = new FeedSubscription(this.#owner, feed, subscriber, options, after);
+    if (own) own.push(subscription);
+    else this.#members.set(subscriber, [subscription]);
+    if (!own) subscriber.on('close', this.#onClose);
+    feed.join(subscription);
+    if (subscriber.readyState === 'closed') subscription.unsubscribe();
+    return subscription;
+  }
+
+  /** Ends the subscription that was made with these topics, and tells whether there was one. */
+  unsubscribe(topics: string | readonly string[], subscriber: Subscriber): boolean {
+    const feed = this.#feeds.get(JSON.stringify(topicList(topics)));
+    const subscription = this.#members.get(subscriber)?.find((own) => own.feed === feed);
+    subscription?.unsubscribe();
+    return subscription !== undefined;
+  }
+
+  /** Ends every subscription of a subscriber. */
+  unsubscribeAll(subscriber: Subscriber): void {
+    for (const subscription of [...(this.#members.get(subscriber) ?? [])]) subscription.unsubscribe();
+  }
+
+  /**
+   * A long-poll: the messages after a cursor, waiting for some if there are none.
+   *
+   * @example
+   * app.get('/poll', (ctx) => hub.read('news', { after: ctx.query.get('after'), wait: 25_000, signal: ctx.holdSignal }));
+   */
+  async read(topics: string | readonly string[], options: ReadOptions = {}): Promise<Batch> {
+    knownOptions('read', options, ['after', 'wait', 'limit', 'signal']);
+    const wait = wholeNumber('wait', options.wait ?? 0, 0, MAX_DELAY);
+    const limit = wholeNumber('limit', options.limit ?? 1000, 1);
+    const feed = this.#feedFor(topics, options.after);
+    const after = options.after === undefined ? undefined : feed.codec.parse(options.after);
+    const poll = new LongPoll(feed, after, wait, limit, options.signal);
+    feed.join(poll);
+    return await poll.result;
+  }
+
+  /** Ends subscriptions and waiting reads, and closes the broker. Connections stay open. */
+  close(): Promise<void> {
+    return (this.#closing ??= this.#close());
+  }
+
+  /** Throws what `subscribe` and `read` would for these arguments, so that a request can be refused first. */
+  static check(topics: string | readonly string[], after?: string): void {
+    topicList(topics);
+    if (after !== undefined) checkCursor(after);
+  }
+
+  async #close(): Promise<void> {
+    for (const feed of [...this.#feeds.values()]) feed.fail();
+    await this.#broker.close();
+  }
+
+  async #publish(topic: string, data: Payload, except: string | undefined): Promise<string> {
+    this.#checkOpen();
+    const position = await this.#broker.publish(checkTopic(topic), ownCopy(requireView(data)), except);
+    return new CursorCodec([topic]).format([position]);
+  }
+
+  /** The caller must join the feed that this returns. */
+  #feedFor(names: string | readonly string[], after: string | undefined): Feed {
+    this.#checkOpen();
+    const topics = topicList(names);
+    if (after !== undefined) checkCursor(after);
+    const key = JSON.stringify(topics);
+    let feed = this.#feeds.get(key);
+    if (!feed) this.#feeds.set(key, (feed = new Feed(topics, this.#broker, () => this.#feeds.delete(key))));
+    return feed;
+  }
+
+  #removed(subscription: FeedSubscription): void {
+    const { subscriber } = subscription;
+    const own = this.#members.get(subscriber) ?? [];
+    own.splice(own.indexOf(subscription), 1);
+    if (own.length > 0) return;
+    this.#members.delete(subscriber);
+    subscriber.off('close', this.#onClose);
+  }
+
+  #checkOpen(): void {
+    if (this.#closing) throw new TidewireError('ERR_HUB_CLOSED', 'The hub is closed');
+  }
+}
+
+/** Outside Node's shared pool, where a small message in a history would keep a whole slab alive. */
+function ownCopy(data: string | Buffer): string | Buffer {
+  if (typeof data === 'string') return data;
+  const copy = Buffer.allocUnsafeSlow(data.length);
+  copy.set(data);
+  return copy;
+}
+
+function historyLimits(history: NonNullable<HubOptions['history']>): HistoryLimits {
+  const given =
+    typeof history === 'object'
+      ? history
+      : history === true
+        ? {}
+        : { count: history === false ? 0 : history };
+  knownOptions('history', given, Object.keys(HISTORY));
+  return {
+    count: wholeNumber('history.count', given.count ?? HISTORY.count, 0),
+    bytes: wholeNumber('history.bytes', given.bytes ?? HISTORY.bytes, 1),
+    age: wholeNumber('history.age', given.age ?? HISTORY.age, 1, MAX_DELAY),
+    totalBytes: wholeNumber('history.totalBytes', given.totalBytes ?? HISTORY.totalBytes, 1),
+  };
+}

@@ -1,0 +1,106 @@
+import { randomBytes } from 'node:crypto';
+
+import { Slice } from '../types/slice.js';
+import type { Broker, Entry, HistoryLimits, Page, PageLimit, Position, TopicListener } from './broker.js';
+import { History, TopicLog } from './history.js';
+import { hashTopic } from './topics.js';
+
+const BUCKETS = 16_384;
+
+/**
+ * The default broker: one process, nothing on disk. One counter numbers the messages of all topics, so a
+ * topic needs no state until it has a listener or a history.
+ */
+export class MemoryBroker implements Broker {
+  readonly #epoch = randomBytes(6).toString('hex');
+  readonly #logs = new Map<string, TopicLog>();
+  readonly #listeners = new Map<string, Set<TopicListener>>();
+  /** Entries not yet handed out. A listener that publishes must not overtake the entry it is handling. */
+  readonly #undelivered = new Slice<Entry>();
+  #history!: History;
+  #offset = 0;
+  #time = 0;
+  /**
+   * The newest lost offset of the topics that were let go, by hash. Topics that share a bucket can cause a
+   * gap to be told that was none, but never the reverse.
+   */
+  #forgotten: Float64Array | undefined;
+
+  open(history: HistoryLimits): void {
+    this.#history = new History(history, (log) => this.#release(log));
+  }
+
+  publish(topic: string, data: string | Buffer, except: string | undefined): Promise<Position> {
+    this.#time = Math.max(this.#time, Date.now());
+    const entry: Entry = {
+      epoch: this.#epoch,
+      offset: ++this.#offset,
+      topic,
+      data,
+      time: this.#time,
+      except,
+    };
+    this.#history.append(this.#logOf(topic), entry);
+    if (this.#undelivered.push(entry) === 1) this.#deliver();
+    return Promise.resolve(entry);
+  }
+
+  read(topic: string, after: Position, limit: PageLimit): Promise<Page> {
+    this.#history.expire();
+    const log = this.#logs.get(topic) ?? this.#newLog(topic);
+    const gap = after.epoch !== this.#epoch || after.offset > this.#offset || after.offset < log.lost;
+    const from = gap ? this.#at(log.lost) : after;
+    const { entries, complete } = log.after(from.offset, limit);
+    return Promise.resolve({ gap, from, entries, head: complete ? this.#at(this.#offset) : undefined });
+  }
+
+  listen(topic: string, listener: TopicListener): void {
+    this.#logOf(topic);
+    this.#listeners.set(topic, (this.#listeners.get(topic) ?? new Set()).add(listener));
+    listener.start(topic, this.#at(this.#offset));
+  }
+
+  unlisten(topic: string, listener: TopicListener): void {
+    const listeners = this.#listeners.get(topic);
+    if (!listeners?.delete(listener) || listeners.size > 0) return;
+    this.#listeners.delete(topic);
+    this.#release(this.#logOf(topic));
+  }
+
+  close(): Promise<void> {
+    this.#history.close();
+    this.#logs.clear();
+    this.#listeners.clear();
+    return Promise.resolve();
+  }
+
+  #deliver(): void {
+    for (let entry = this.#undelivered.at(0); entry; entry = this.#undelivered.at(0)) {
+      for (const listener of this.#listeners.get(entry.topic) ?? []) listener.entry(entry);
+      this.#undelivered.shift();
+    }
+  }
+
+  #at(offset: number): Position {
+    return { epoch: this.#epoch, offset };
+  }
+
+  #newLog(topic: string): TopicLog {
+    return new TopicLog(topic, this.#forgotten?.[hashTopic(topic) % BUCKETS] ?? 0);
+  }
+
+  #logOf(topic: string): TopicLog {
+    let log = this.#logs.get(topic);
+    if (!log) this.#logs.set(topic, (log = this.#newLog(topic)));
+    return log;
+  }
+
+  #release(log: TopicLog): void {
+    if (log.kept.length > 0 || this.#listeners.has(log.topic)) return;
+    this.#logs.delete(log.topic);
+    if (log.lost === 0) return;
+    const forgotten = (this.#forgotten ??= new Float64Array(BUCKETS));
+    const bucket = hashTopic(log.topic) % BUCKETS;
+    forgotten[bucket] = Math.max(forgotten[bucket] as number, log.lost);
+  }
+}

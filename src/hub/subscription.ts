@@ -1,0 +1,201 @@
+import { setImmediate as nextTurn } from 'node:timers/promises';
+
+import { closeReason, type CloseKind } from '../transport/close-reasons.js';
+import { Connection } from '../transport/connection.js';
+import { Message } from '../transport/message.js';
+import { SseConn } from '../transport/stream/sse.js';
+import { toError } from '../types/errors.js';
+import type { PageLimit, Position } from './broker.js';
+import { Delivery, type Notice } from './envelope.js';
+import type { Feed, FeedUser, LiveUser } from './feed.js';
+import { Replay } from './replay.js';
+
+/** A `Connection`, or anything else that can send and that emits `close`, such as an Engine.IO session. */
+export interface Subscriber {
+  /** What `except` compares. */
+  readonly id: string;
+  readonly readyState?: string;
+  /** Must not change a Buffer that it is given: others get the same one. */
+  send(data: string | Buffer): unknown;
+  on(event: 'close', listener: () => void): unknown;
+  off(event: 'close', listener: () => void): unknown;
+  close(): unknown;
+  /** Paces a replay. Without it, a replay sends one page in each turn of the event loop. */
+  drained?(): Promise<unknown>;
+}
+
+export interface SubscribeOptions {
+  /** The cursor to resume from. On an SSE connection it defaults to the client's `Last-Event-ID`. */
+  after?: string | undefined;
+  /** Sends each message as JSON `{id, topic, data}`, and `{cursor, gap}` at the start and at any later gap. */
+  envelope?: boolean;
+  /** Called at a gap, before the messages that follow it. */
+  onGap?: (notice: Notice) => unknown;
+}
+
+export interface Subscription {
+  readonly topics: readonly string[];
+  /** Where the subscription started, or `undefined` if it ended before that. Never rejects. */
+  readonly ready: Promise<Notice | undefined>;
+  unsubscribe(): void;
+}
+
+export interface SubscriptionOwner {
+  removed(subscription: FeedSubscription): void;
+  report(error: Error): void;
+}
+
+const PAGE: PageLimit = { count: 1024, bytes: 256 * 1024 };
+
+export class FeedSubscription implements Subscription, FeedUser, LiveUser {
+  readonly feed: Feed;
+  readonly subscriber: Subscriber;
+  readonly #owner: SubscriptionOwner;
+  /** The subscriber again, if it takes encoded messages. */
+  readonly #connection: Connection<unknown, unknown> | undefined;
+  readonly #envelope: boolean;
+  /** A subscriber that works with cursors must not lose a message silently to `slowReader: 'drop'`. */
+  readonly #vital: boolean;
+  readonly #onGap: SubscribeOptions['onGap'];
+  readonly #after: readonly (Position | undefined)[] | undefined;
+  #active = true;
+  #start: Notice | undefined;
+  #waiters: ((start: Notice | undefined) => void)[] | undefined;
+
+  constructor(
+    owner: SubscriptionOwner,
+    feed: Feed,
+    subscriber: Subscriber,
+    options: SubscribeOptions,
+    after: readonly (Position | undefined)[] | undefined,
+  ) {
+    this.feed = feed;
+    this.subscriber = subscriber;
+    this.#owner = owner;
+    this.#connection = subscriber instanceof Connection ? subscriber : undefined;
+    this.#envelope = options.envelope ?? false;
+    this.#vital = this.#envelope || after !== undefined || options.onGap !== undefined;
+    this.#onGap = options.onGap;
+    this.#after = after;
+  }
+
+  get topics(): readonly string[] {
+    return [...this.feed.topics];
+  }
+
+  get ready(): Promise<Notice | undefined> {
+    if (this.#start || !this.#active) return Promise.resolve(this.#start);
+    return new Promise((resolve) => (this.#waiters ??= []).push(resolve));
+  }
+
+  unsubscribe(): void {
+    if (!this.#active) return;
+    this.#active = false;
+    this.#wake();
+    this.feed.live.delete(this);
+    this.feed.leave(this);
+    this.#owner.removed(this);
+  }
+
+  begin(): void {
+    if (this.#after) {
+      this.#catchUp(new Replay(this.feed, this.#after)).catch((error: unknown) => this.end(toError(error)));
+    } else {
+      this.feed.live.add(this);
+      this.notify({ cursor: this.feed.cursor, gap: false });
+    }
+  }
+
+  end(error?: Error): void {
+    if (!this.#active) return;
+    if (!error) return this.unsubscribe();
+    this.#owner.report(error);
+    this.#close('broker-error');
+  }
+
+  deliver(delivery: Delivery): void {
+    const { except } = delivery.entry;
+    if (except !== undefined && except === this.subscriber.id) return;
+    this.#send(this.#envelope ? delivery.wrapped : delivery.plain);
+  }
+
+  notify(notice: Notice): void {
+    this.#start ??= notice;
+    this.#wake();
+    const sse = this.#connection instanceof SseConn ? this.#connection : undefined;
+    const { cursor, gap } = notice;
+    if (this.#envelope || (sse && gap))
+      this.#send(new Message(JSON.stringify(notice), cursor, gap ? 'gap' : 'cursor'));
+    else sse?.mark(cursor);
+    if (!gap) return;
+
+    const onGap = this.#onGap;
+    if (onGap) (async () => await onGap(notice))().catch((error: unknown) => this.#fault(error));
+    // With no way to tell of the gap, going on would hide it.
+    else if (!this.#envelope && !sse)
+      this.#close('history-gap', 'messages after the cursor are no longer kept');
+  }
+
+  async #catchUp(replay: Replay): Promise<void> {
+    const { feed } = this;
+    while (this.#isActive()) {
+      const tap = feed.tap();
+      try {
+        const pages = await replay.fetch(PAGE);
+        if (!this.#isActive()) return;
+        let step = replay.take(pages, tap);
+        if (step.gap || !this.#start) this.notify({ cursor: feed.codec.format(step.from), gap: step.gap });
+        for (;;) {
+          for (const [entry, id] of replay.identify(step))
+            if (this.#isActive()) this.deliver(new Delivery(entry, id));
+          if (!step.caughtUp || tap.entries.length === 0) break;
+          // `onGap`, or the subscriber's own `send`, has published.
+          step = replay.take(undefined, tap);
+        }
+        if (step.caughtUp && this.#isActive()) {
+          feed.advance(replay.positions);
+          feed.live.add(this);
+          return;
+        }
+      } finally {
+        feed.taps.delete(tap);
+      }
+      await (this.subscriber.drained?.() ?? nextTurn());
+    }
+  }
+
+  /** A method, because the compiler would take a field to be unchanged across the calls that end it. */
+  #isActive(): boolean {
+    return this.#active;
+  }
+
+  #send(message: Message): void {
+    if (this.#connection) return void this.#connection.deliver(message, this.#vital);
+    try {
+      this.subscriber.send(message.data);
+    } catch (error) {
+      this.#fault(error);
+    }
+  }
+
+  #fault(thrown: unknown): void {
+    if (this.#connection) this.#connection.fault(toError(thrown));
+    else this.#owner.report(toError(thrown));
+    this.#close('handler-error');
+  }
+
+  #close(kind: CloseKind, detail?: string): void {
+    this.unsubscribe();
+    if (this.#connection) return this.#connection.closeWith(closeReason(kind, detail));
+    try {
+      this.subscriber.close();
+    } catch (error) {
+      this.#owner.report(toError(error));
+    }
+  }
+
+  #wake(): void {
+    for (const resolve of this.#waiters ?? []) resolve(this.#start);
+    this.#waiters = undefined;
+  }
+}

@@ -1,0 +1,30 @@
+export { cors, type CorsOptions } from './cors/cors.js';
+export type { OriginRule } from './cors/origin.js';
+
+export type { Broker, Entry, HistoryLimits, Page, PageLimit, Position, TopicListener } from './hub/broker.js';
+export type { Batch, Envelope, Notice, TopicMessage } from './hub/envelope.js';
+export { Hub, type HubOptions, type PublishOptions } from './hub/hub.js';
+export type { ReadOptions } from './hub/long-poll.js';
+export { MemoryBroker } from './hub/memory-broker.js';
+export type { SubscribeOptions, Subscriber, Subscription } from './hub/subscription.js';
+
+export type { Handlers, SseOptions, UpgradeOptions } from './server/accept.js';
+export type { Address, Backend, ListenOptions } from './server/backend.js';
+export { HttpContext } from './server/context.js';
+export type { ErrorHandler } from './server/dispatch.js';
+export { HttpError, type HttpErrorOptions } from './server/http-error.js';
+export { createServer, HttpServer } from './server/http-server.js';
+export type { Limits, ServerOptions } from './server/options.js';
+export type { Handler, Middleware, Next } from './server/routing/compose.js';
+export type { ParamsOf } from './server/routing/pattern.js';
+export type { RouteGroup } from './server/routing/route-group.js';
+export { ServeMux } from './server/routing/serve-mux.js';
+
+export type { CloseKind, CloseReason } from './transport/close-reasons.js';
+export { Connection } from './transport/connection.js';
+export type { Payload } from './transport/payload.js';
+export { NdjsonConn } from './transport/stream/ndjson.js';
+export { SseConn, type SseFields } from './transport/stream/sse.js';
+export { WebSocketConn } from './transport/websocket/connection.js';
+
+export { TidewireError } from './types/errors.js';

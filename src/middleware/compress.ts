@@ -1,0 +1,81 @@
+import compressible from 'compressible';
+import Negotiator from 'negotiator';
+
+import type { HttpContext } from '../server/context.js';
+import type { Middleware } from '../server/routing/compose.js';
+import { knownOptions, oneOf, wholeNumber } from '../types/checks.js';
+import { CODINGS, ZlibEncoder, type Coding } from './codings.js';
+
+export interface CompressOptions {
+  /** Bodies of fewer bytes are sent as they are. A stream of unknown length is compressed. Default 1024. */
+  threshold?: number;
+  /** The codings to offer, the preferred first. Default zstd (where Node has it), br, gzip, deflate. */
+  encodings?: readonly Coding[];
+  /** Whether a media type is worth compressing. Default: text, JSON, XML and others known to be. */
+  filter?: (type: string, ctx: HttpContext<unknown, unknown>) => boolean;
+}
+
+/**
+ * Compresses answers. Event streams, ranges, `no-transform` and bodies that are already encoded are left alone,
+ * and each piece of a stream is sent as soon as it is written.
+ *
+ * @example
+ * app.use(compress({ threshold: 2048 }));
+ */
+export function compress(options: CompressOptions = {}): Middleware<unknown, unknown> {
+  knownOptions('compress', options, ['threshold', 'encodings', 'filter']);
+  const threshold = wholeNumber('compress: threshold', options.threshold ?? 1024, 0);
+  const filter =
+    options.filter ??
+    ((type) =>
+      type === 'application/x-ndjson' ||
+      (type !== 'application/octet-stream' && compressible(type) === true));
+  const codings = (options.encodings ?? (Object.keys(CODINGS) as Coding[]))
+    .map((coding) => oneOf('compress: encodings', coding, ['zstd', 'br', 'gzip', 'deflate']))
+    .filter((coding) => coding in CODINGS);
+
+  return (ctx, next) => {
+    ctx.responder.chooseEncoder = (status, headers, size) => {
+      // A 304 must vary as the answer that it stands for does.
+      if (status === 304) ctx.vary('Accept-Encoding');
+      const type = headers.get('content-type', '').replace(/;.*/s, '').trim().toLowerCase();
+      if (type === '' || type === 'text/event-stream' || !filter(type, ctx)) return undefined;
+      if (headers.has('content-encoding') || /\bno-transform\b/i.test(headers.getAll('cache-control').join()))
+        return undefined;
+
+      ctx.vary('Accept-Encoding');
+      const length = size ?? Number(headers.get('content-length') ?? Infinity);
+      if (
+        length === 0 ||
+        length < threshold ||
+        status === 206 ||
+        status === 204 ||
+        status === 304 ||
+        headers.has('content-range')
+      )
+        return undefined;
+      const coding = negotiate(ctx.header('accept-encoding'), codings);
+      if (!coding) return undefined;
+
+      headers.set('content-encoding', coding);
+      // These describe the bytes before compression.
+      headers.delete('content-length');
+      headers.delete('accept-ranges');
+      const etag = headers.get('etag');
+      if (etag?.startsWith('"')) headers.set('etag', `W/${etag}`);
+      return new ZlibEncoder(coding);
+    };
+    return next();
+  };
+}
+
+/** The client's q-values decide; our order breaks ties. */
+function negotiate(accepted: string | undefined, codings: Coding[]): Coding | undefined {
+  if (!accepted) return undefined;
+  const offers = [...codings, 'identity'];
+  const negotiator = new Negotiator({ headers: { 'accept-encoding': accepted.toLowerCase() } }) as {
+    encoding(available: string[], options?: { preferred: string[] }): string | undefined;
+  };
+  const best = negotiator.encoding(offers, { preferred: offers });
+  return codings.find((coding) => coding === best);
+}

@@ -1,0 +1,1 @@
+export { compress, type CompressOptions } from './compress.js';

@@ -1,0 +1,178 @@
+import type { Connection, ConnectionHandlers, ConnectionInit } from '../transport/connection.js';
+import type { Wire } from '../transport/message.js';
+import type { Sink } from '../transport/sink.js';
+import { NdjsonConn, ndjsonWire } from '../transport/stream/ndjson.js';
+import { StreamSink } from '../transport/stream/sink.js';
+import { SseConn, sseFarewell, sseWire } from '../transport/stream/sse.js';
+import { WebSocketConn } from '../transport/websocket/connection.js';
+import { wholeNumber } from '../types/checks.js';
+import { quote, TidewireError } from '../types/errors.js';
+import type { HttpContext } from './context.js';
+import { HttpError, requestAborted } from './http-error.js';
+
+/**
+ * The callbacks of a route's connections. The same object can serve every transport.
+ * `Conn` gives the kind of connection, its params and its state.
+ */
+export interface Handlers<
+  Conn extends Connection<unknown, unknown> = Connection,
+> extends ConnectionHandlers<Conn> {
+  /** Called once, first. Keep only what you need of `ctx`: the connection does not keep it alive. */
+  open?: (conn: Conn, ctx: HttpContext<Conn['params'], Conn['state']>) => unknown;
+}
+
+export interface UpgradeOptions {
+  /**
+   * The subprotocols that the route speaks, the preferred first, or a function that picks one of those offered.
+   * A client that offers only others is refused with 400.
+   */
+  protocols?: readonly string[] | ((offered: string[]) => string | undefined);
+}
+
+export interface SseOptions {
+  /** How many milliseconds the client waits before it reconnects. */
+  retry?: number;
+}
+
+type Context<P, S> = HttpContext<P, S>;
+
+export function acceptWebSocket<P, S>(
+  ctx: Context<P, S>,
+  options: UpgradeOptions & Handlers<WebSocketConn<P, S>>,
+): WebSocketConn<P, S> {
+  const remoteAddress = admit(ctx);
+  if (!ctx.isUpgrade) throw upgradeRequired(ctx);
+  if (ctx.crossOrigin && !ctx.originAllowed) {
+    const origin = quote(ctx.header('origin') ?? '');
+    throw new HttpError(
+      403,
+      `The origin ${origin} may not open a WebSocket here. To allow it, add app.use(cors({ origin: [${origin}] }))`,
+    );
+  }
+  const protocol = pickProtocol(ctx.header('sec-websocket-protocol'), options.protocols);
+  const upgraded = ctx.exchange.upgrade({ protocol, headers: ctx.responder.ownHeaders() });
+  if (upgraded === undefined) throw requestAborted();
+  if (upgraded instanceof Error) {
+    throw new HttpError(400, upgraded.message, {
+      headers: { 'sec-websocket-version': '13' },
+      cause: upgraded,
+    });
+  }
+  ctx.responder.handOver(101);
+  const wire = ctx.runtime.wires.get(upgraded.windowBits);
+  return open(
+    ctx,
+    new WebSocketConn(init(ctx, upgraded.sink, wire, remoteAddress, options), protocol),
+    options,
+  );
+}
+
+export function acceptSse<P, S>(
+  ctx: Context<P, S>,
+  options: SseOptions & Handlers<SseConn<P, S>>,
+): SseConn<P, S> {
+  const remoteAddress = admit(ctx);
+  if (options.retry !== undefined) wholeNumber('retry', options.retry, 0);
+  // The header is UTF-8, which Node hands over byte by byte.
+  const lastEventId = Buffer.from(ctx.header('last-event-id') ?? '', 'latin1').toString() || undefined;
+  beginStream(ctx, 'text/event-stream; charset=utf-8');
+  const sink = new StreamSink(ctx.exchange, sseFarewell);
+  const conn = new SseConn<P, S>(init(ctx, sink, sseWire, remoteAddress, options), lastEventId);
+  if (options.retry !== undefined && ctx.method !== 'HEAD') conn.retry(options.retry);
+  return open(ctx, conn, options);
+}
+
+export function acceptNdjson<P, S>(
+  ctx: Context<P, S>,
+  options: Handlers<NdjsonConn<P, S>>,
+): NdjsonConn<P, S> {
+  const remoteAddress = admit(ctx);
+  beginStream(ctx, 'application/x-ndjson; charset=utf-8');
+  return open(
+    ctx,
+    new NdjsonConn(init(ctx, new StreamSink(ctx.exchange), ndjsonWire, remoteAddress, options)),
+    options,
+  );
+}
+
+/** The answer to a plain request for something that is only a WebSocket. */
+export function upgradeRequired(ctx: Context<unknown, unknown>): HttpError {
+  const message = ctx.header('sec-websocket-key')
+    ? 'This WebSocket handshake arrived without its Upgrade and Connection headers. A proxy on the way dropped them: have it forward both, over HTTP/1.1'
+    : 'This route serves WebSocket connections only';
+  return new HttpError(426, message, { headers: { upgrade: 'websocket', connection: 'upgrade' } });
+}
+
+/** Does all that can fail while a refusal is still possible, and returns the client's address. */
+function admit(ctx: Context<unknown, unknown>): string {
+  ctx.responder.requireOpen();
+  if (ctx.runtime.closing)
+    throw new HttpError(503, 'The server is shutting down', { headers: { 'retry-after': '1' } });
+  return ctx.remoteAddress;
+}
+
+function pickProtocol(header: string | undefined, protocols: UpgradeOptions['protocols']): string {
+  if (!header || !protocols) return '';
+  const offered = header.split(',').map((name) => name.trim());
+  const picked =
+    typeof protocols === 'function'
+      ? protocols([...offered])
+      : protocols.find((name) => offered.includes(name));
+  if (picked === undefined) {
+    const spoken = typeof protocols === 'function' ? '' : `; this route speaks ${protocols.join(', ')}`;
+    throw new HttpError(400, `None of the subprotocols ${quote(header)} is supported${spoken}`);
+  }
+  if (offered.includes(picked)) return picked;
+  throw new TidewireError(
+    'ERR_INVALID_OPTION',
+    `protocols picked ${quote(picked)}, which the client did not offer`,
+  );
+}
+
+function beginStream(ctx: Context<unknown, unknown>, type: string): void {
+  // `no-transform` keeps compressing proxies from holding events back, and `x-accel-buffering` does so for nginx.
+  const caching = ctx.responseHeaders.get('cache-control', 'no-cache');
+  ctx.responseHeaders.merge({
+    'content-type': type,
+    'cache-control': caching.includes('no-transform') ? caching : `${caching}, no-transform`,
+    'x-accel-buffering': 'no',
+  });
+  ctx.responseHeaders.delete('content-length');
+  ctx.exchange.begin(200, ctx.responder.ownHeaders());
+  ctx.responder.handOver(200);
+}
+
+function init(
+  ctx: Context<unknown, unknown>,
+  sink: Sink,
+  wire: Wire,
+  remoteAddress: string,
+  handlers: ConnectionHandlers<never>,
+): ConnectionInit {
+  const { params, state } = ctx;
+  return {
+    host: ctx.runtime.host,
+    sink,
+    wire,
+    params,
+    state,
+    remoteAddress,
+    handlers: ctx.method === 'HEAD' ? undefined : handlers,
+  };
+}
+
+function open<P, S, Conn extends Connection<P, S>>(
+  ctx: Context<P, S>,
+  conn: Conn,
+  handlers: Handlers<Conn>,
+): Conn {
+  ctx.become(conn);
+  // HEAD asks only what the stream's head would be.
+  if (ctx.method === 'HEAD') {
+    conn.close();
+  } else {
+    conn.attempt(() => handlers.open?.(conn, ctx));
+    ctx.runtime.connected(conn);
+  }
+  return conn;
+}

@@ -1,0 +1,100 @@
+import type { IncomingMessage, Server as NodeHttpServer, ServerResponse } from 'node:http';
+import type { Http2SecureServer, Http2ServerRequest, Http2ServerResponse } from 'node:http2';
+import type { Readable } from 'node:stream';
+import type { TlsOptions } from 'node:tls';
+
+import type { Upgraded, UpgradeTerms } from '../transport/sink.js';
+import type { Limits } from './options.js';
+
+export interface ListenOptions {
+  /** Default 0: any free port. */
+  port?: number;
+  /** Default `127.0.0.1`. Use `::` or `0.0.0.0` to be reachable from other machines. */
+  host?: string;
+  /** With `key`, turns TLS on. PEM text, or the path of a PEM file. */
+  cert?: string | Buffer;
+  key?: string | Buffer;
+  /** Whether a TLS listener offers HTTP/2 beside HTTP/1.1. Default true. */
+  http2?: boolean;
+  /** Further options for Node's TLS server, such as `ca` or `SNICallback`. */
+  tls?: TlsOptions;
+}
+
+export interface Address {
+  readonly host: string;
+  readonly port: number;
+  readonly secure: boolean;
+  /** Such as `http://127.0.0.1:8080`. */
+  readonly url: string;
+}
+
+export type NodeServer = NodeHttpServer | Http2SecureServer;
+
+/** Node's own objects. Whoever starts an answer on `response` must also end it. */
+export interface RawExchange {
+  readonly request: IncomingMessage | Http2ServerRequest;
+  readonly response: ServerResponse | Http2ServerResponse;
+}
+
+export interface ExchangeWatcher {
+  /** The last `write` has been taken by the socket. */
+  written(): void;
+  /** Called once. `complete` tells that the whole answer went out. */
+  ended(complete: boolean): void;
+}
+
+/** One request and its answer. Header lists hold names and values in turn. Late calls do nothing. */
+export interface Exchange {
+  readonly method: string;
+  /** The request target, as it was sent. */
+  readonly url: string;
+  readonly httpVersion: string;
+  readonly secure: boolean;
+  readonly peerAddress: string;
+  /** Whether the client asks for a WebSocket. */
+  readonly wantsUpgrade: boolean;
+  /** Whether the answer's head has been written, also through `raw`. */
+  readonly started: boolean;
+  readonly raw: RawExchange | undefined;
+  /** By lower-case name, with repeated lines joined. `host` also stands for HTTP/2's `:authority`. */
+  header(name: string): string | undefined;
+  headerList(): readonly string[];
+  body(): Readable;
+  /** Takes the place of an earlier watcher. */
+  watch(watcher: ExchangeWatcher): void;
+  /** Writes a whole answer. True if the socket has taken it all. */
+  respond(status: number, headers: string[], body: string | Buffer | undefined): boolean;
+  begin(status: number, headers: string[]): void;
+  /** True if the socket has taken the bytes; otherwise the watcher is told when it has. */
+  write(bytes: Buffer): boolean;
+  end(last?: Buffer): void;
+  abort(): void;
+  /** Returns the sink, an error that says what is wrong with the handshake, or nothing if the client has left. */
+  upgrade(terms: UpgradeTerms): Upgraded | Error | undefined;
+}
+
+/** The server, as a back end sees it. */
+export interface BackendHost {
+  readonly limits: Limits;
+  readonly deflate: boolean;
+  serve(exchange: Exchange): void;
+  /** Whether a request to a shared server is ours. */
+  claims(exchange: Exchange): boolean;
+  report(error: Error): void;
+}
+
+export interface Listener {
+  /** Stops accepting. Resolves when the listener has no goodbyes of its own left to say. */
+  stop(): Promise<void>;
+  /** Closes every socket that is left. */
+  destroy(): Promise<void>;
+}
+
+/** What speaks HTTP. The default is Node's own. Its members are not public: use one that tidewire ships. */
+export interface Backend {
+  readonly name: string;
+  /** @internal */
+  listen(host: BackendHost, options: ListenOptions): Promise<{ listener: Listener; address: Address }>;
+  /** @internal */
+  attach(host: BackendHost, server: NodeServer): Listener;
+}

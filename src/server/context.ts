@@ -1,0 +1,265 @@
+import type { Readable } from 'node:stream';
+
+import type { AnyParams, AnyState, Connection } from '../transport/connection.js';
+import type { NdjsonConn } from '../transport/stream/ndjson.js';
+import type { SseConn } from '../transport/stream/sse.js';
+import type { WebSocketConn } from '../transport/websocket/connection.js';
+import { noop } from '../types/checks.js';
+import type { AnyListener } from '../types/event-emitter.js';
+import type { ByteSource } from '../types/growable-buffer.js';
+import type { HeaderBag } from '../types/header-bag.js';
+import {
+  acceptNdjson,
+  acceptSse,
+  acceptWebSocket,
+  type Handlers,
+  type SseOptions,
+  type UpgradeOptions,
+} from './accept.js';
+import type { Exchange, RawExchange } from './backend.js';
+import { checkStatus, HttpError, requestAborted } from './http-error.js';
+import { RequestView } from './request/request-view.js';
+import { sendProblem } from './response/problem.js';
+import { Responder } from './response/responder.js';
+import type { Runtime } from './runtime.js';
+
+export interface ContextEvents {
+  /** The request was cut short: the client left, or a deadline passed. `close` follows. */
+  abort: [reason: Error];
+  /** The answer is out or was cut short, or the connection that the request became has closed. */
+  close: [];
+}
+
+/** Shared by all requests whose route has no `{names}`. */
+export const NO_PARAMS = Object.freeze({});
+
+/** One request and its answer. */
+export class HttpContext<Params = AnyParams, State = AnyState> extends RequestView<ContextEvents> {
+  /** The decoded values of the route's `{names}`. */
+  readonly params = NO_PARAMS as Params;
+  /** The pattern of the route that matched. */
+  readonly pattern: string | undefined;
+  /** @internal */
+  readonly responder: Responder;
+  /** @internal The value that a handler returned. It is written when all middleware has ended. */
+  answer: unknown;
+  /** @internal Set by `cors()`. */
+  originAllowed = false;
+  #state: State | undefined;
+  #connection: Connection<Params, State> | undefined;
+  #following = false;
+  #closed = false;
+  #abortReason: Error | undefined;
+  #abort: AbortController | undefined;
+  #hold: AbortController | undefined;
+
+  /** @internal */
+  constructor(exchange: Exchange, runtime: Runtime) {
+    super(exchange, runtime);
+    this.responder = new Responder(this, exchange, runtime);
+  }
+
+  /** For middleware to pass values on. A connection takes it over. Type it with `createServer<State>()`. */
+  get state(): State {
+    return (this.#state ??= {} as State);
+  }
+
+  /** Default 200, or 204 for an answer with no body. @throws `ERR_INVALID_STATUS_CODE` */
+  get status(): number {
+    return this.responder.status || 200;
+  }
+
+  set status(status: number) {
+    checkStatus(status, 200);
+    if (!this.done) this.responder.status = status;
+  }
+
+  /** Changes count until the answer starts. They also go out with an upgrade or a stream. */
+  get responseHeaders(): HeaderBag {
+    return this.responder.headers;
+  }
+
+  /** Whether it is too late to answer: an answer has started, or the request was cut short. */
+  get done(): boolean {
+    return this.responder.done;
+  }
+
+  /** The connection that the request became. */
+  get connection(): Connection<Params, State> | undefined {
+    return this.#connection;
+  }
+
+  /** Node's request and response, on the Node back end. */
+  get raw(): RawExchange | undefined {
+    return this.exchange.raw;
+  }
+
+  /** Aborts when the request is cut short, or when the connection that it became closes. */
+  get signal(): AbortSignal {
+    this.#follow();
+    this.#abort ??= new AbortController();
+    if (this.#abortReason) this.#abort.abort(this.#abortReason);
+    return this.#abort.signal;
+  }
+
+  /** As {@link signal}, and also aborts when the server begins to close. For a long-poll, which can then answer. */
+  get holdSignal(): AbortSignal {
+    this.#follow();
+    this.#hold ??= new AbortController();
+    if (this.#abortReason || this.runtime.closing) this.hurry();
+    return this.#hold.signal;
+  }
+
+  /** Resolves with the `close` event. */
+  get closed(): Promise<void> {
+    return new Promise((resolve) => this.onCleanup(resolve));
+  }
+
+  /** Runs `cleanup` once, with the `close` event, or soon if that is past. */
+  onCleanup(cleanup: () => unknown): void {
+    this.#follow();
+    if (this.#closed) this.observe(Promise.resolve().then(cleanup));
+    else this.once('close', cleanup);
+  }
+
+  /** Adds request header names to `Vary`, keeping those that are there. */
+  vary(...names: string[]): void {
+    const listed = this.responseHeaders
+      .getAll('vary')
+      .flatMap((line) => line.split(',').map((name) => name.trim()));
+    for (const name of names) {
+      if (!listed.some((other) => other === '*' || other.toLowerCase() === name.toLowerCase()))
+        listed.push(name);
+    }
+    this.responseHeaders.set('vary', listed.join(', '));
+  }
+
+  /**
+   * Answers now: text, bytes (which are copied), or any other value as JSON.
+   *
+   * @returns False if the client has left.
+   * @throws `ERR_RESPONSE_ALREADY_WRITTEN`
+   */
+  send(body?: unknown): boolean {
+    return this.responder.send(body);
+  }
+
+  /** Answers with the status and headers alone, unless it is too late to. */
+  flush(): void {
+    if (!this.done) this.send();
+  }
+
+  /**
+   * Answers with what `source` yields, reading it only as fast as the client does. Resolves when all is
+   * written or the client has left, and then frees the source. Rejects if the source fails.
+   */
+  stream(source: ByteSource): Promise<void> {
+    const streamed = this.responder.stream(source);
+    streamed.catch(noop);
+    // The request waits for it, and gets its failure, even if the handler does not.
+    this.responder.streaming = streamed;
+    return streamed;
+  }
+
+  /**
+   * Accepts a WebSocket. Listen to the connection's events, or pass handlers.
+   *
+   * @throws An `HttpError` for a request that cannot be upgraded, a foreign origin among them.
+   */
+  upgrade(
+    options: UpgradeOptions & Handlers<WebSocketConn<Params, State>> = NO_PARAMS,
+  ): WebSocketConn<Params, State> {
+    return acceptWebSocket(this, options);
+  }
+
+  /** Starts a stream of server-sent events. */
+  sse(options: SseOptions & Handlers<SseConn<Params, State>> = NO_PARAMS): SseConn<Params, State> {
+    return acceptSse(this, options);
+  }
+
+  /** Starts a stream of newline-delimited JSON. */
+  ndjson(handlers: Handlers<NdjsonConn<Params, State>> = NO_PARAMS): NdjsonConn<Params, State> {
+    return acceptNdjson(this, handlers);
+  }
+
+  /** @internal */
+  routed(pattern: string, params: unknown): void {
+    const own = this as { pattern: string; params: unknown };
+    own.pattern = pattern;
+    own.params = params;
+  }
+
+  /** @internal */
+  become(connection: Connection<Params, State>): void {
+    this.#connection = connection;
+    if (this.#following) this.#followConnection(connection);
+  }
+
+  /** @internal */
+  finished(error: Error | undefined): void {
+    this.#closed = true;
+    if (error) this.#cutShort(error);
+    this.emit('close');
+  }
+
+  /** @internal */
+  hurry(): void {
+    this.#hold?.abort(this.#abortReason ?? requestAborted('The server is shutting down'));
+  }
+
+  /** @internal */
+  overdue(): void {
+    const message = `The upgrade was not accepted within upgradeTimeout of ${this.runtime.limits.upgradeTimeout} ms`;
+    sendProblem(this, new HttpError(503, message));
+    const reason = requestAborted(message);
+    this.responder.disown(reason);
+    this.#cutShort(reason);
+  }
+
+  /** @internal */
+  fault(error: Error): void {
+    this.runtime.report(error, this);
+  }
+
+  /** @internal Every listener passes here, so this is where the end starts to matter. */
+  protected override wrap(listener: AnyListener): AnyListener {
+    this.#follow();
+    return super.wrap(listener);
+  }
+
+  /** @internal */
+  protected bindBody(body: Readable): void {
+    this.onCleanup(() =>
+      body.destroy(this.#abortReason ?? requestAborted('The answer ended before the body was read')),
+    );
+  }
+
+  #follow(): void {
+    if (this.#following) return;
+    this.#following = true;
+    if (this.#connection) this.#followConnection(this.#connection);
+    else this.responder.watch();
+  }
+
+  /** Only now does the connection keep its context alive. */
+  #followConnection(connection: Connection<Params, State>): void {
+    const finish = (): void => {
+      this.#signal(requestAborted('The connection has closed'));
+      this.finished(undefined);
+    };
+    if (connection.readyState === 'closed') finish();
+    else connection.once('close', finish);
+  }
+
+  #cutShort(reason: Error): void {
+    if (this.#abortReason) return;
+    this.#signal(reason);
+    this.emit('abort', reason);
+  }
+
+  #signal(reason: Error): void {
+    this.#abortReason = reason;
+    this.#abort?.abort(reason);
+    this.hurry();
+  }
+}

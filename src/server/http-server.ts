@@ -1,0 +1,188 @@
+import type { AnyParams, AnyState, Connection } from '../transport/connection.js';
+import { knownOptions, MAX_DELAY, noop, wholeNumber } from '../types/checks.js';
+import { TidewireError } from '../types/errors.js';
+import type { Listener as EventListener } from '../types/event-emitter.js';
+import { ReportingEmitter } from '../types/reporting-emitter.js';
+import type { Address, Backend, BackendHost, Listener, ListenOptions, NodeServer } from './backend.js';
+import { HttpContext } from './context.js';
+import { dispatch, type ErrorHandler } from './dispatch.js';
+import { nodeBackend } from './node/backend.js';
+import { resolveOptions, type Limits, type ServerOptions } from './options.js';
+import type { AnyContext } from './routing/compose.js';
+import { ServeMux } from './routing/serve-mux.js';
+import { Runtime } from './runtime.js';
+
+export interface ServerEvents<State = AnyState> {
+  /** A listener is bound. */
+  listening: [address: Address];
+  /** A connection has opened, on any transport. */
+  connection: [connection: Connection<AnyParams, State>];
+  /**
+   * A handler failed, or a client broke its connection. With no listener, the application's own faults are
+   * written to the console, and those of clients are not.
+   */
+  error: [error: Error, source?: HttpContext<unknown, State> | Connection<unknown, State>];
+  /** `close` was called. */
+  closing: [];
+  close: [];
+}
+
+/** A router with listeners. Make one with {@link createServer}. */
+export class HttpServer<State = AnyState> extends ServeMux<State> {
+  readonly #events = new ReportingEmitter<ServerEvents<State>>();
+  readonly #backend: Backend;
+  readonly #runtime: Runtime;
+  readonly #backendHost: BackendHost;
+  readonly #listeners: Listener[] = [];
+  readonly #addresses: Address[] = [];
+  readonly #binding = new Set<Promise<unknown>>();
+  #onError: ((error: Error, ctx: AnyContext) => unknown) | undefined;
+  #closed: Promise<void> | undefined;
+
+  constructor(options: ServerOptions = {}) {
+    super();
+    const settings = resolveOptions(options);
+    const events = this.#events;
+    const runtime = (this.#runtime = new Runtime(settings, {
+      connected: (connection) => events.emit('connection', connection as Connection<AnyParams, State>),
+      report: (error, source, quiet) => {
+        if (!quiet || events.listenerCount('error') > 0) events.report(error, source);
+      },
+    }));
+    this.#backend = options.backend ?? nodeBackend;
+    this.#backendHost = {
+      limits: settings.limits,
+      deflate: settings.deflate !== undefined,
+      serve: (exchange) => {
+        const ctx = new HttpContext(exchange, runtime);
+        dispatch(ctx, this.chainFor(ctx), this.#onError);
+      },
+      claims: (exchange) => this.owns(new HttpContext(exchange, runtime)),
+      report: (error) => events.report(error),
+    };
+  }
+
+  /** The limits in force, defaults included. */
+  get limits(): Readonly<Limits> {
+    return { ...this.#runtime.limits };
+  }
+
+  /** Where the server listens. */
+  get addresses(): readonly Address[] {
+    return [...this.#addresses];
+  }
+
+  /** The connections that have not closed, on all transports. A live view. */
+  get connections(): ReadonlySet<Connection<AnyParams, State>> {
+    return this.#runtime.host.connections as Set<Connection<AnyParams, State>>;
+  }
+
+  on<Name extends keyof ServerEvents>(event: Name, listener: EventListener<ServerEvents<State>[Name]>): this {
+    this.#events.on(event, listener);
+    return this;
+  }
+
+  once<Name extends keyof ServerEvents>(
+    event: Name,
+    listener: EventListener<ServerEvents<State>[Name]>,
+  ): this {
+    this.#events.once(event, listener);
+    return this;
+  }
+
+  off<Name extends keyof ServerEvents>(
+    event: Name,
+    listener: EventListener<ServerEvents<State>[Name]>,
+  ): this {
+    this.#events.off(event, listener);
+    return this;
+  }
+
+  /** Another name for {@link off}, which `once` of `node:events` needs. */
+  removeListener<Name extends keyof ServerEvents>(
+    event: Name,
+    listener: EventListener<ServerEvents<State>[Name]>,
+  ): this {
+    return this.off(event, listener);
+  }
+
+  /** Sets the handler for all that routes and middleware throw, and for 404 and 405. */
+  onError(handler: ErrorHandler<State>): this {
+    this.#onError = handler as (error: Error, ctx: AnyContext) => unknown;
+    return this;
+  }
+
+  /** Adds a listener, and resolves once it is bound. Call it again for a further port. */
+  async listen(options: ListenOptions = {}): Promise<Address> {
+    this.#checkOpen();
+    if (typeof options !== 'object') {
+      throw new TidewireError('ERR_INVALID_OPTION', 'listen takes an object, such as { port: 8080 }');
+    }
+    knownOptions('listen', options, ['port', 'host', 'cert', 'key', 'http2', 'tls']);
+    wholeNumber('port', options.port ?? 0, 0, 65535);
+    const binding = this.#backend.listen(this.#backendHost, options).then(({ listener, address }) => {
+      this.#listeners.push(listener);
+      return address;
+    });
+    this.#binding.add(binding);
+    const address = await binding.finally(() => this.#binding.delete(binding));
+    this.#checkOpen();
+    this.#addresses.push(address);
+    this.#events.emit('listening', address);
+    return address;
+  }
+
+  /** Shares a server that somebody else owns. Requests with no route here pass on, and `close` leaves it running. */
+  attach(server: NodeServer): this {
+    this.#checkOpen();
+    this.#listeners.push(this.#backend.attach(this.#backendHost, server));
+    return this;
+  }
+
+  /**
+   * Stops accepting, tells connections to reconnect, and lets queues and requests finish. What is left after
+   * `timeout` milliseconds (default 10,000) is cut off. A second call returns the first one's promise.
+   */
+  close(options: { timeout?: number } = {}): Promise<void> {
+    const timeout = wholeNumber('timeout', options.timeout ?? 10_000, 0, MAX_DELAY);
+    return (this.#closed ??= this.#close(timeout));
+  }
+
+  async #close(timeout: number): Promise<void> {
+    const runtime = this.#runtime;
+    let timer: NodeJS.Timeout | undefined;
+    const deadline = new Promise((resolve) => (timer = setTimeout(resolve, timeout)));
+    runtime.closing = true;
+    this.#addresses.length = 0;
+    await Promise.all([...this.#binding].map((binding) => binding.catch(noop)));
+
+    const goodbyes = this.#listeners.map((listener) => listener.stop());
+    // Before the connections close, so that a listener can still send to them.
+    this.#events.emit('closing');
+    runtime.drain();
+    await Promise.race([Promise.all([runtime.idle(), ...goodbyes]), deadline]);
+    clearTimeout(timer);
+
+    runtime.cutOff();
+    await Promise.all(this.#listeners.splice(0).map((listener) => listener.destroy()));
+    await runtime.idle();
+    this.#events.emit('close');
+  }
+
+  #checkOpen(): void {
+    if (this.#runtime.closing) throw new TidewireError('ERR_SERVER_CLOSED', 'The server has been closed');
+  }
+}
+
+/**
+ * Makes a server. `State` is the type of `ctx.state` and `conn.state`.
+ *
+ * @example
+ * const app = createServer();
+ * app.get('/users/{id}', (ctx) => ({ id: ctx.params.id }));
+ * app.ws('/echo', { message: (conn, data) => conn.send(data) });
+ * await app.listen({ port: 8080 });
+ */
+export function createServer<State = AnyState>(options?: ServerOptions): HttpServer<State> {
+  return new HttpServer<State>(options);
+}

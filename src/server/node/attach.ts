@@ -1,0 +1,71 @@
+import type { IncomingMessage, ServerResponse } from 'node:http';
+import { Server, type Socket } from 'node:net';
+
+import { WsHandshake } from '../../transport/websocket/ws-handshake.js';
+import { TidewireError } from '../../types/errors.js';
+import type { BackendHost, Listener, NodeServer } from '../backend.js';
+import { exchangeFor } from './http2-exchange.js';
+import { declineUpgrade, isWebSocketHandshake, UpgradeExchange } from './upgrade-exchange.js';
+
+type Emit = (event: string | symbol, ...args: unknown[]) => boolean;
+
+/** The `upgrade` listeners that attaching adds. Node parses an upgrade as one only if there is a listener. */
+const placeholders = new WeakSet<object>();
+
+/**
+ * Takes our requests out of another server's events. It wraps `emit`, because listeners cannot stop one
+ * another, and the owner may add its own at any time.
+ */
+export function attach(host: BackendHost, shared: NodeServer): Listener {
+  if (!((shared as unknown) instanceof Server)) {
+    const hint = 'what app.listen() returns in Express, or app.server in Fastify';
+    throw new TidewireError('ERR_INVALID_ARGUMENT', `attach takes a Node HTTP server: ${hint}`);
+  }
+  const server = shared as Server;
+  const handshake = new WsHandshake(host.limits, host.deflate);
+  const state = { stopping: false };
+  let attached = true;
+
+  function takesRequest(request: IncomingMessage, response: ServerResponse): boolean {
+    const exchange = exchangeFor(request, response, state);
+    if (!host.claims(exchange)) return false;
+    host.serve(exchange);
+    return true;
+  }
+
+  function takesUpgrade(request: IncomingMessage, socket: Socket, head: Buffer): boolean {
+    const exchange = new UpgradeExchange(request, socket, head, handshake, state);
+    if (!host.claims(exchange)) return false;
+    if (isWebSocketHandshake(request)) host.serve(exchange.adopt());
+    else declineUpgrade(server, request, socket, head);
+    return true;
+  }
+
+  // With no listener of the owner's, an upgrade would have been an ordinary request for it.
+  const placeholder = (request: IncomingMessage, socket: Socket, head: Buffer): void => {
+    const listeners = server.listeners('upgrade');
+    if (listeners[0] === placeholder && listeners.every((listener) => placeholders.has(listener))) {
+      declineUpgrade(server, request, socket, head);
+    }
+  };
+  placeholders.add(placeholder);
+  server.on('upgrade', placeholder);
+
+  const original = Reflect.get(server, 'emit') as Emit;
+  const emit: Emit = (event, ...args) =>
+    (attached && event === 'request' && takesRequest(...(args as Parameters<typeof takesRequest>))) ||
+    (attached && event === 'upgrade' && takesUpgrade(...(args as Parameters<typeof takesUpgrade>))) ||
+    original.call(server, event, ...args);
+  server.emit = emit;
+
+  return {
+    stop: () => Promise.resolve(),
+    destroy: () => {
+      attached = false;
+      server.off('upgrade', placeholder);
+      // If somebody has wrapped it since, ours stays in their chain and only passes events on.
+      if (server.emit === emit) server.emit = original;
+      return Promise.resolve();
+    },
+  };
+}

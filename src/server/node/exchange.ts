@@ -1,0 +1,164 @@
+import type { IncomingMessage, ServerResponse } from 'node:http';
+import type { Socket } from 'node:net';
+import type { Readable } from 'node:stream';
+
+import type { Upgraded, UpgradeTerms } from '../../transport/sink.js';
+import type { Exchange, ExchangeWatcher, RawExchange } from '../backend.js';
+
+/** What the exchanges of one listener share. */
+export interface ListenerState {
+  /** Answers tell the client not to use the connection again. */
+  stopping: boolean;
+}
+
+/** Pipelined requests whose answers wait their turn. Node does not close those when the socket dies. */
+const queued = new WeakMap<Socket, Set<() => void>>();
+
+/** An HTTP/1 request on Node's server. HTTP/2 and upgrades extend it. */
+export class NodeExchange implements Exchange {
+  readonly method: string;
+  readonly url: string;
+  protected readonly request: IncomingMessage;
+  protected watcher: ExchangeWatcher | undefined;
+  protected over = false;
+  readonly #response: ServerResponse | undefined;
+  readonly #state: ListenerState;
+  #onWritten: ((error?: Error | null) => void) | undefined;
+  #peerAddress: string | undefined;
+
+  constructor(request: IncomingMessage, response: ServerResponse | undefined, state: ListenerState) {
+    this.method = request.method as string;
+    this.url = request.url ?? '';
+    this.request = request;
+    this.#response = response;
+    this.#state = state;
+  }
+
+  get httpVersion(): string {
+    return this.request.httpVersion;
+  }
+
+  get secure(): boolean {
+    return (this.request.socket as { encrypted?: boolean } | null)?.encrypted === true;
+  }
+
+  get peerAddress(): string {
+    return (this.#peerAddress ??= (this.request.socket as Socket | null)?.remoteAddress ?? '');
+  }
+
+  get wantsUpgrade(): boolean {
+    return false;
+  }
+
+  get started(): boolean {
+    return this.response.headersSent;
+  }
+
+  get raw(): RawExchange {
+    return { request: this.request, response: this.response };
+  }
+
+  protected get response(): ServerResponse {
+    return this.#response as ServerResponse;
+  }
+
+  header(name: string): string | undefined {
+    const value = this.request.headers[name];
+    // Anything else is a member of Object.prototype.
+    return typeof value === 'string' ? value : Array.isArray(value) ? value.join(', ') : undefined;
+  }
+
+  headerList(): readonly string[] {
+    return this.request.rawHeaders;
+  }
+
+  body(): Readable {
+    return this.request;
+  }
+
+  watch(watcher: ExchangeWatcher): void {
+    if (!this.watcher) {
+      // Read now, because a closed socket no longer tells, and a log line comes last.
+      this.#peerAddress = this.peerAddress;
+      this.listen();
+    }
+    this.watcher = watcher;
+  }
+
+  respond(status: number, headers: string[], body: string | Buffer | undefined): boolean {
+    const { response } = this;
+    this.writeHead(status, headers);
+    // Node joins head and text in the text's encoding, which would mangle a header beyond ASCII.
+    response.end(typeof body === 'string' && !isAscii(headers) ? Buffer.from(body) : body);
+    return response.writableFinished;
+  }
+
+  begin(status: number, headers: string[]): void {
+    this.writeHead(status, headers);
+    if (isAscii(headers)) this.response.flushHeaders();
+    else this.response.write(Buffer.alloc(0));
+  }
+
+  write(bytes: Buffer): boolean {
+    this.#onWritten ??= (error) => {
+      if (!error && !this.over) this.watcher?.written();
+    };
+    if (!this.over) this.response.write(bytes, this.#onWritten);
+    return false;
+  }
+
+  end(last?: Buffer): void {
+    if (this.over) return;
+    const { socket } = this.request;
+    // A stream that began before the shutdown could not announce that its connection would close.
+    this.response.end(
+      last,
+      this.#state.stopping && this.httpVersion !== '2.0' ? () => socket.end() : undefined,
+    );
+  }
+
+  abort(): void {
+    if (!this.over) this.request.socket.destroy();
+  }
+
+  upgrade(_terms: UpgradeTerms): Upgraded | Error | undefined {
+    return new Error('The request is not a WebSocket handshake');
+  }
+
+  protected writeHead(status: number, headers: string[]): void {
+    if (this.#state.stopping) this.response.shouldKeepAlive = false;
+    this.response.writeHead(status, headers);
+  }
+
+  /** Arranges for `finish` to be called. */
+  protected listen(): void {
+    const { response } = this;
+    const { socket } = this.request;
+    // A destroyed socket has dropped its buffer, which makes any ended answer look finished.
+    let complete = false;
+    const finish = (): void => {
+      queued.get(socket)?.delete(finish);
+      this.finish(complete);
+    };
+    response.on('finish', () => (complete = !socket.destroyed)).on('close', finish);
+    if (response.socket) return;
+    let waiting = queued.get(socket);
+    if (!waiting) {
+      const all = (waiting = new Set<() => void>());
+      queued.set(socket, all);
+      socket.once('close', () => all.forEach((close) => close()));
+    }
+    waiting.add(finish);
+  }
+
+  protected finish(complete: boolean): void {
+    if (this.over) return;
+    this.over = true;
+    this.watcher?.ended(complete);
+  }
+}
+
+function isAscii(headers: string[]): boolean {
+  for (let i = 1; i < headers.length; i += 2) if (/[\x80-\xff]/.test(headers[i] as string)) return false;
+  return true;
+}

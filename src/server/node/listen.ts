@@ -1,0 +1,139 @@
+import { once } from 'node:events';
+import {
+  createServer as createHttpServer,
+  type IncomingMessage,
+  type Server,
+  type ServerResponse,
+} from 'node:http';
+import { createSecureServer, type Http2Session } from 'node:http2';
+import { createServer as createHttpsServer } from 'node:https';
+import { Server as NetServer, type AddressInfo, type Socket } from 'node:net';
+import type { TlsOptions } from 'node:tls';
+
+import { WsHandshake } from '../../transport/websocket/ws-handshake.js';
+import { MAX_DELAY } from '../../types/checks.js';
+import type { Address, BackendHost, Listener, ListenOptions } from '../backend.js';
+import { HttpError } from '../http-error.js';
+import type { Limits } from '../options.js';
+import { tlsOptions } from '../tls-options.js';
+import { exchangeFor } from './http2-exchange.js';
+import { declineUpgrade, isWebSocketHandshake, UpgradeExchange } from './upgrade-exchange.js';
+
+/** Enough for the clients that reconnect together after a restart. The kernel may lower it. */
+const BACKLOG = 4096;
+
+export async function listen(
+  host: BackendHost,
+  options: ListenOptions,
+): Promise<{ listener: Listener; address: Address }> {
+  const tls = await tlsOptions(options);
+  const server = createNodeServer(host.limits, tls, options.http2 ?? true);
+  const listener = new NodeListener(server, host, tls !== undefined);
+  server.listen({ port: options.port ?? 0, host: options.host ?? '127.0.0.1', backlog: BACKLOG });
+  await once(server, 'listening');
+  server.on('error', (error) => host.report(error));
+
+  const { address, port } = server.address() as AddressInfo;
+  const url = `http${tls ? 's' : ''}://${address.includes(':') ? `[${address}]` : address}:${port}`;
+  return { listener, address: Object.freeze({ host: address, port, secure: tls !== undefined, url }) };
+}
+
+function createNodeServer(limits: Limits, tls: TlsOptions | undefined, http2: boolean): Server {
+  const { headersTimeout, bodyTimeout, keepAliveTimeout, maxHeaderSize, maxStreams } = limits;
+  const secure = { handshakeTimeout: headersTimeout, noDelay: true, ...tls };
+  const settings = { maxConcurrentStreams: maxStreams, maxHeaderListSize: maxHeaderSize };
+  const server = !tls
+    ? createHttpServer()
+    : http2
+      ? createSecureServer({ ...secure, allowHTTP1: true, settings })
+      : createHttpsServer(secure);
+  // As properties, because the HTTP/2 server takes no options for its HTTP/1 side.
+  return Object.assign(server as Server, {
+    headersTimeout,
+    keepAliveTimeout,
+    maxHeaderSize,
+    // For a body that no handler reads. One that is read has its own deadline, which comes first.
+    requestTimeout: Math.min(headersTimeout + bodyTimeout, MAX_DELAY),
+    connectionsCheckingInterval: Math.min(Math.ceil(headersTimeout / 4), 5000),
+    // The router answers that, with a body that says why.
+    requireHostHeader: false,
+  });
+}
+
+class NodeListener implements Listener {
+  stopping = false;
+  readonly #server: Server;
+  readonly #sessions = new Set<Http2Session>();
+  /** Under TLS: every socket, because Node's own list lacks those still in their handshake. */
+  readonly #sockets = new Set<Socket>();
+  #closed: Promise<unknown> | undefined;
+
+  constructor(server: Server, host: BackendHost, secure: boolean) {
+    const handshake = new WsHandshake(host.limits, host.deflate);
+    this.#server = server;
+    server.on('request', (request: IncomingMessage, response: ServerResponse) => {
+      host.serve(exchangeFor(request, response, this));
+    });
+    server.on('upgrade', (request: IncomingMessage, socket: Socket, head: Buffer) => {
+      if (!isWebSocketHandshake(request)) declineUpgrade(server, request, socket, head);
+      else host.serve(new UpgradeExchange(request, socket, head, handshake, this).adopt());
+    });
+    server.on('clientError', (error: NodeJS.ErrnoException, socket: Socket) =>
+      refuse(socket, error, host.limits),
+    );
+    if (!secure) return;
+
+    const sockets = this.#sockets;
+    function forget(this: Socket): void {
+      sockets.delete(this);
+    }
+    server.on('connection', (socket: Socket) => sockets.add(socket.on('close', forget)));
+    server.on('session', (session: Http2Session) => {
+      this.#sessions.add(session.once('close', () => this.#sessions.delete(session)));
+      session.setTimeout(host.limits.keepAliveTimeout);
+      if (this.stopping) session.close();
+    });
+    // With a listener, Node does not destroy the session, so that its open streams can finish.
+    server.on('timeout', (idle: Socket | Http2Session) => ('goaway' in idle ? idle.close() : idle.destroy()));
+  }
+
+  async stop(): Promise<void> {
+    this.stopping = true;
+    // The HTTP server's own `close` would also destroy connections whose answer is ended but not yet sent.
+    this.#closed = new Promise((resolve) => NetServer.prototype.close.call(this.#server, resolve));
+    const closing = [...this.#sessions].map(
+      (session) => new Promise((resolve) => session.once('close', resolve).close()),
+    );
+    await Promise.all(closing);
+  }
+
+  async destroy(): Promise<void> {
+    this.#server.close();
+    (this.#server as Partial<Server>).closeAllConnections?.();
+    for (const session of this.#sessions) session.destroy();
+    for (const socket of this.#sockets) socket.destroy();
+    await this.#closed;
+  }
+}
+
+/** Answers a request that Node could not parse, or not in time. Node's own answers do not say why. */
+function refuse(socket: Socket, { code = '', message }: NodeJS.ErrnoException, limits: Limits): void {
+  const problem =
+    code === 'HPE_HEADER_OVERFLOW'
+      ? new HttpError(431, `The request's head is over maxHeaderSize of ${limits.maxHeaderSize} bytes`)
+      : code === 'ERR_HTTP_REQUEST_TIMEOUT'
+        ? new HttpError(
+            408,
+            `The request did not arrive in time: headersTimeout is ${limits.headersTimeout} ms, bodyTimeout ${limits.bodyTimeout} ms`,
+          )
+        : code.startsWith('HPE_')
+          ? new HttpError(400, message)
+          : undefined;
+  if (problem && socket.writable) {
+    const body = problem.toJSON();
+    const json = JSON.stringify(body);
+    const headers = `content-type: application/problem+json\r\ncontent-length: ${Buffer.byteLength(json)}\r\nconnection: close`;
+    socket.write(`HTTP/1.1 ${body.status} ${body.title}\r\n${headers}\r\n\r\n${json}`);
+  }
+  socket.destroy();
+}

@@ -1,0 +1,100 @@
+import { ServerResponse, type IncomingMessage } from 'node:http';
+import type { Server, Socket } from 'node:net';
+import { Readable } from 'node:stream';
+
+import type { Upgraded, UpgradeTerms } from '../../transport/sink.js';
+import type { WsHandshake } from '../../transport/websocket/ws-handshake.js';
+import { NodeExchange, type ListenerState } from './exchange.js';
+
+function destroy(this: Socket): void {
+  this.destroy();
+}
+
+/** A WebSocket handshake. Node has let go of the socket, so any other answer needs a response made for it. */
+export class UpgradeExchange extends NodeExchange {
+  readonly #socket: Socket;
+  readonly #head: Buffer;
+  readonly #handshake: WsHandshake;
+  #refusal: ServerResponse | undefined;
+  #onClose: (() => void) | undefined;
+  #complete = false;
+
+  constructor(
+    request: IncomingMessage,
+    socket: Socket,
+    head: Buffer,
+    handshake: WsHandshake,
+    state: ListenerState,
+  ) {
+    super(request, undefined, state);
+    this.#socket = socket;
+    this.#head = head;
+    this.#handshake = handshake;
+  }
+
+  override get wantsUpgrade(): boolean {
+    return true;
+  }
+
+  override get started(): boolean {
+    return this.#refusal?.headersSent ?? false;
+  }
+
+  protected override get response(): ServerResponse {
+    if (this.#refusal) return this.#refusal;
+    const response = (this.#refusal = new ServerResponse(this.request));
+    response.shouldKeepAlive = false;
+    response.assignSocket(this.#socket.resume());
+    return response.once('finish', () => {
+      this.#complete = !this.#socket.destroyed;
+      this.#socket.destroySoon();
+    });
+  }
+
+  /** Takes the socket on: from here, a client that leaves is noticed and harms nothing. */
+  adopt(): this {
+    this.#socket.on('error', destroy).on('end', destroy);
+    return this;
+  }
+
+  override body(): Readable {
+    return Readable.from([]);
+  }
+
+  override respond(status: number, headers: string[], body: string | Buffer | undefined): boolean {
+    super.respond(status, headers, body);
+    // The socket is ours until it has closed.
+    return false;
+  }
+
+  override upgrade(terms: UpgradeTerms): Upgraded | Error | undefined {
+    const outcome = this.#handshake.accept(this.request, this.#socket, this.#head, terms);
+    if (outcome === undefined || outcome instanceof Error) return outcome;
+    this.over = true;
+    this.#socket.off('error', destroy).off('end', destroy);
+    if (this.#onClose) this.#socket.off('close', this.#onClose);
+    return outcome;
+  }
+
+  protected override listen(): void {
+    this.#socket.on('close', (this.#onClose = () => this.finish(this.#complete)));
+  }
+}
+
+export function isWebSocketHandshake({ method, headers }: IncomingMessage): boolean {
+  return method === 'GET' && headers.upgrade?.toLowerCase() === 'websocket';
+}
+
+/**
+ * Has the server read a request again without its `Upgrade` header. Some clients offer `h2c` on every request,
+ * and Node stops parsing at such an offer, which would lose the body. RFC 9110, section 7.8, lets us ignore it.
+ */
+export function declineUpgrade(server: Server, request: IncomingMessage, socket: Socket, head: Buffer): void {
+  const lines = [`${request.method ?? ''} ${request.url ?? ''} HTTP/${request.httpVersion}`];
+  for (let i = 0; i < request.rawHeaders.length; i += 2) {
+    const [name, value] = request.rawHeaders.slice(i, i + 2) as [string, string];
+    if (name.toLowerCase() !== 'upgrade') lines.push(`${name}: ${value}`);
+  }
+  socket.unshift(Buffer.concat([Buffer.from(`${lines.join('\r\n')}\r\n\r\n`, 'latin1'), head]));
+  server.emit('encrypted' in socket ? 'secureConnection' : 'connection', socket);
+}

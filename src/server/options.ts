@@ -1,0 +1,107 @@
+import { CONNECTION_LIMITS, type ConnectionLimits } from '../transport/limits.js';
+import type { PerMessageDeflate } from '../transport/websocket/wires.js';
+import { knownOptions, MAX_DELAY, oneOf, wholeNumber } from '../types/checks.js';
+import type { Backend } from './backend.js';
+import { ProxyPolicy, type ProxyHeaders, type TrustProxy } from './request/proxy.js';
+
+/** Sizes are in bytes and times in milliseconds. docs/limits.md has the defaults. */
+export interface Limits extends ConnectionLimits {
+  /** The largest request body. A larger one is answered with 413. */
+  maxBodySize: number;
+  /** The largest request head. A larger one is answered with 431. */
+  maxHeaderSize: number;
+  /** The most open streams on one HTTP/2 connection. The client holds further requests back. */
+  maxStreams: number;
+  /** The time for a TLS handshake, and for a request's head. Then 408. */
+  headersTimeout: number;
+  /** The time for a whole request body. Then 408. */
+  bodyTimeout: number;
+  /** The time for middleware to accept or refuse an upgrade. Then 503. */
+  upgradeTimeout: number;
+  /** An HTTP connection with no request for this long is closed. Keep it above that of a proxy in front. */
+  keepAliveTimeout: number;
+}
+
+export interface ServerOptions {
+  /** Default: Node's own HTTP server. */
+  backend?: Backend;
+  limits?: Partial<Limits>;
+  /** Turns WebSocket compression on. */
+  perMessageDeflate?: boolean | PerMessageDeflate;
+  /** The proxies whose `X-Forwarded-*` or `Forwarded` headers count. Default: none. */
+  trustProxy?: TrustProxy;
+  /** Which of the two the proxies set. Default `'either'`: `Forwarded` counts if there is no `X-Forwarded-*`. */
+  proxyHeaders?: ProxyHeaders;
+  /** What happens past `maxBufferedAmount`: the reader is closed (default), or loses whole messages. */
+  slowReader?: 'close' | 'drop';
+  /** Gathers messages for this many milliseconds before writing, which trades latency for CPU. Default 0. */
+  flushInterval?: number;
+}
+
+const LIMITS: Readonly<Limits> = {
+  ...CONNECTION_LIMITS,
+  maxBodySize: 16 * 1024 * 1024,
+  maxHeaderSize: 32 * 1024,
+  maxStreams: 1000,
+  headersTimeout: 20_000,
+  bodyTimeout: 300_000,
+  upgradeTimeout: 10_000,
+  keepAliveTimeout: 72_000,
+};
+
+export interface Settings {
+  limits: Limits;
+  deflate: Required<PerMessageDeflate> | undefined;
+  proxy: ProxyPolicy | undefined;
+  slowReader: 'close' | 'drop';
+  flushInterval: number;
+}
+
+export function resolveOptions(options: ServerOptions): Settings {
+  const known = [
+    'backend',
+    'limits',
+    'perMessageDeflate',
+    'trustProxy',
+    'proxyHeaders',
+    'slowReader',
+    'flushInterval',
+  ];
+  knownOptions('createServer', options, known);
+  const headers = oneOf('proxyHeaders', options.proxyHeaders ?? 'either', [
+    'either',
+    'x-forwarded',
+    'forwarded',
+  ]);
+  return {
+    limits: resolveLimits(options.limits ?? {}),
+    deflate: resolveDeflate(options.perMessageDeflate ?? false),
+    proxy: options.trustProxy ? new ProxyPolicy(options.trustProxy, headers) : undefined,
+    slowReader: oneOf('slowReader', options.slowReader ?? 'close', ['close', 'drop']),
+    flushInterval: wholeNumber('flushInterval', options.flushInterval ?? 0, 0, 60_000),
+  };
+}
+
+function resolveLimits(given: Partial<Limits>): Limits {
+  const names = Object.keys(LIMITS) as (keyof Limits)[];
+  knownOptions('limits', given, names);
+  const limits = { ...LIMITS };
+  for (const name of names) {
+    // Timers, and the sizes that `ws` takes, are 32-bit numbers.
+    const max = name === 'maxBodySize' ? Number.MAX_SAFE_INTEGER : MAX_DELAY;
+    limits[name] = wholeNumber(`limits.${name}`, given[name] ?? LIMITS[name], 1, max);
+  }
+  // The mark warns before the cap, so it follows a cap that is set below it.
+  limits.highWaterMark = Math.min(limits.highWaterMark, limits.maxBufferedAmount, limits.maxBurstSize);
+  return limits;
+}
+
+function resolveDeflate(option: boolean | PerMessageDeflate): Required<PerMessageDeflate> | undefined {
+  if (option === false) return undefined;
+  const given = option === true ? {} : option;
+  knownOptions('perMessageDeflate', given, ['threshold', 'level']);
+  return {
+    threshold: wholeNumber('perMessageDeflate.threshold', given.threshold ?? 1024, 0),
+    level: wholeNumber('perMessageDeflate.level', given.level ?? 6, 1, 9),
+  };
+}

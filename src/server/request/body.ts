@@ -1,0 +1,80 @@
+import { Transform, type Readable, type TransformCallback } from 'node:stream';
+
+import type { Alarm, Wheel } from '../../transport/wheel.js';
+import { noop } from '../../types/checks.js';
+import { HttpError } from '../http-error.js';
+
+export interface BodyTerms {
+  /** From `Content-Length`, or NaN. */
+  declared: number;
+  limit: number;
+  timeout: number;
+  wheel: Wheel;
+}
+
+/**
+ * A request body under its size limit and deadline. When it fails or is given up, the rest of the request is
+ * read and discarded, because closing on a client that is still sending would keep it from reading the answer.
+ */
+export class BodyStream extends Transform implements Alarm {
+  due = 0;
+  readonly #source: Readable;
+  readonly #terms: BodyTerms;
+  #size = 0;
+
+  constructor(source: Readable, terms: BodyTerms) {
+    super();
+    this.#source = source;
+    this.#terms = terms;
+    // Readers learn of a failure in their own way. One that nobody reads must not crash the process.
+    this.on('error', noop);
+    if (terms.declared > terms.limit) {
+      this.destroy(this.#tooLarge(`${terms.declared} bytes`));
+    } else {
+      terms.wheel.set(this, terms.timeout);
+      source.pipe(this, { end: false });
+      // Over HTTP/2 the stream also ends when the client resets it.
+      source.once('end', () => {
+        if (!(source as { aborted?: boolean }).aborted && !this.destroyed) this.end();
+      });
+    }
+  }
+
+  ring(): void {
+    const message = `The body did not arrive within bodyTimeout of ${this.#terms.timeout} ms`;
+    this.destroy(new HttpError(408, message, { headers: { connection: 'close' } }));
+  }
+
+  override _transform(chunk: Buffer, _encoding: string, done: TransformCallback): void {
+    this.#size += chunk.length;
+    if (this.#size > this.#terms.limit) done(this.#tooLarge(`at least ${this.#size} bytes`));
+    else done(null, chunk);
+  }
+
+  override _flush(done: TransformCallback): void {
+    this.#terms.wheel.clear(this);
+    done();
+  }
+
+  override _destroy(error: Error | null, done: (error: Error | null) => void): void {
+    this.#terms.wheel.clear(this);
+    this.#source.unpipe(this).resume();
+    done(error);
+  }
+
+  #tooLarge(size: string): HttpError {
+    return new HttpError(413, `The body has ${size}, over maxBodySize of ${this.#terms.limit}`);
+  }
+}
+
+export async function collect(body: Readable): Promise<Buffer> {
+  let chunks: Buffer[] = [];
+  const merged: Buffer[] = [];
+  for await (const chunk of body) {
+    // A body that arrives byte by byte must not cost an object for each.
+    if (chunks.push(chunk as Buffer) < 1024) continue;
+    merged.push(Buffer.concat(chunks));
+    chunks = [];
+  }
+  return Buffer.concat([...merged, ...chunks]);
+}

@@ -1,0 +1,33 @@
+import type { HttpContext } from '../context.js';
+import type { HttpError } from '../http-error.js';
+
+/** These described the answer that failed. Others, such as those of CORS, belong on the error too. */
+const STALE = [
+  'cache-control',
+  'content-disposition',
+  'content-encoding',
+  'content-language',
+  'content-length',
+  'content-range',
+  'content-type',
+  'etag',
+  'expires',
+  'last-modified',
+  'location',
+];
+
+/** Sets the status and headers of an error's answer. */
+export function prepareProblem(ctx: HttpContext<unknown, unknown>, error: HttpError): void {
+  for (const name of STALE) ctx.responseHeaders.delete(name);
+  ctx.responseHeaders.merge(error.headers);
+  ctx.status = error.status;
+}
+
+export function sendProblem(ctx: HttpContext<unknown, unknown>, error: HttpError): void {
+  prepareProblem(ctx, error);
+  ctx.responseHeaders.merge({
+    'content-type': 'application/problem+json',
+    'x-content-type-options': 'nosniff',
+  });
+  ctx.send(error.toJSON());
+}

@@ -1,0 +1,335 @@
+import { WRITE_SIZE } from '../../transport/limits.js';
+import { requireView, viewOf } from '../../transport/payload.js';
+import type { Alarm } from '../../transport/wheel.js';
+import { TidewireError, toError } from '../../types/errors.js';
+import type { ByteSource } from '../../types/growable-buffer.js';
+import { HeaderBag } from '../../types/header-bag.js';
+import type { Exchange, ExchangeWatcher } from '../backend.js';
+import { requestAborted } from '../http-error.js';
+import type { Runtime } from '../runtime.js';
+import { adopt, cancel, isStream } from './source.js';
+
+/** Compresses one answer, either whole or piece by piece. */
+export interface Encoder {
+  whole(body: string | Buffer): Promise<Buffer>;
+  /** Resolves to all that is needed to decode the piece, so that nothing is held back. */
+  piece(bytes: Buffer): Promise<Buffer>;
+  end(): Promise<Buffer>;
+  destroy(): void;
+}
+
+/** Sees the final headers, and may change them. `size` is `undefined` for a stream. */
+export type EncoderChoice = (
+  status: number,
+  headers: HeaderBag,
+  size: number | undefined,
+) => Encoder | undefined;
+
+export interface ResponderOwner {
+  /** Called once: the answer is out, or was cut short with `error`. */
+  finished(error: Error | undefined): void;
+  /** The server has begun to close. */
+  hurry(): void;
+  /** The deadline that `expect` set has passed with no answer. */
+  overdue(): void;
+  fault(error: Error): void;
+}
+
+const JSON_TYPE = 'application/json; charset=utf-8';
+const TEXT_TYPE = 'text/plain; charset=utf-8';
+const BYTES_TYPE = 'application/octet-stream';
+
+/** Writes one HTTP answer: once, with backpressure, and under the deadline for a stalled reader. */
+export class Responder implements Alarm, ExchangeWatcher {
+  due = 0;
+  /** 0 until it is set. */
+  status = 0;
+  chooseEncoder: EncoderChoice | undefined;
+  /** The stream that a handler started, and may not have awaited. */
+  streaming: Promise<void> | undefined;
+  readonly owner: ResponderOwner;
+  readonly #exchange: Exchange;
+  readonly #runtime: Runtime;
+  #headers: HeaderBag | undefined;
+  /** Somebody is answering, or has. */
+  #claimed = false;
+  #watching = false;
+  #over = false;
+  #failure: Error | undefined;
+  #source: ByteSource | undefined;
+  #wake: (() => void) | undefined;
+
+  constructor(owner: ResponderOwner, exchange: Exchange, runtime: Runtime) {
+    this.owner = owner;
+    this.#exchange = exchange;
+    this.#runtime = runtime;
+  }
+
+  get headers(): HeaderBag {
+    return (this.#headers ??= new HeaderBag());
+  }
+
+  get done(): boolean {
+    return this.#claimed || this.#over || this.#exchange.started;
+  }
+
+  /** Why the request was cut short, if it was. */
+  get failure(): Error | undefined {
+    return this.#failure;
+  }
+
+  /** Makes sure that the end is noticed. An answer that goes out at once never needs this. */
+  watch(): void {
+    if (this.#watching || this.#over) return;
+    this.#watching = true;
+    this.#runtime.pending.add(this);
+    this.#exchange.watch(this);
+  }
+
+  /** Sets a deadline for the answer. */
+  expect(timeout: number): void {
+    if (!this.done) this.#runtime.host.wheel.set(this, timeout);
+  }
+
+  /** Answers with a value that is not a stream. False if the client has left. */
+  send(value: unknown): boolean {
+    if (!this.#isOpen()) return false;
+    const view = value === undefined ? undefined : viewOf(value);
+    const status = (this.status ||= value === undefined ? 204 : 200);
+    const bodiless = status === 204 || status === 205 || status === 304 || value === undefined;
+    const body = bodiless ? undefined : (view ?? stringify(value));
+    const type =
+      body === undefined
+        ? undefined
+        : view === undefined
+          ? JSON_TYPE
+          : typeof view === 'string'
+            ? TEXT_TYPE
+            : BYTES_TYPE;
+    const size = body === undefined ? 0 : Buffer.byteLength(body);
+    const encoder = this.#encoderFor(type, size);
+    // The caller may reuse its buffer at once.
+    const own = body instanceof Uint8Array ? Buffer.from(body) : body;
+    if (own === undefined || (encoder === undefined && size <= WRITE_SIZE)) {
+      this.#respond(type, own, size);
+    } else {
+      this.#claim();
+      this.#sendSlowly(type, own, encoder).catch((error: unknown) => this.owner.fault(toError(error)));
+    }
+    return true;
+  }
+
+  /** Resolves when the source has been written, or the client has left. Rejects if the source fails. */
+  async stream(input: ByteSource): Promise<void> {
+    const source = adopt(input);
+    try {
+      if (!this.#isOpen()) return;
+      this.#claim();
+      this.#source = source;
+      this.status ||= 200;
+      await this.#pump(source);
+    } catch (error) {
+      if (this.#source !== source) throw error;
+      if (this.#over) return;
+      // Before the head is out, the error can still be answered. After, only a cut shows that the body is short.
+      if (this.#exchange.started) this.abort(requestAborted('The source of the answer failed'));
+      else this.#claimed = false;
+      throw error;
+    } finally {
+      cancel(source);
+    }
+  }
+
+  /** The headers that were set, for a head that somebody else writes. */
+  ownHeaders(): string[] {
+    return this.#headerList(undefined, undefined);
+  }
+
+  /** The exchange belongs to a connection from now on. */
+  handOver(status: number): void {
+    this.status = status;
+    this.#release();
+  }
+
+  /** @throws unless an answer can still be started. */
+  requireOpen(): void {
+    if (!this.#isOpen()) throw this.#failure as Error;
+  }
+
+  /** From now on the handler's own answer is ignored, as if the client had left. */
+  disown(error: Error): void {
+    this.#failure ??= error;
+  }
+
+  abort(error: Error): void {
+    if (this.#over) return;
+    this.#exchange.abort();
+    this.#end(error);
+  }
+
+  written(): void {
+    this.#runtime.host.wheel.clear(this);
+    this.#wake?.();
+  }
+
+  ended(complete: boolean): void {
+    this.#end(complete ? undefined : requestAborted());
+  }
+
+  ring(): void {
+    if (!this.done) return this.owner.overdue();
+    const { writeTimeout } = this.#runtime.limits;
+    this.abort(requestAborted(`The client read nothing for writeTimeout of ${writeTimeout} ms`));
+  }
+
+  #isOpen(): boolean {
+    if (this.#failure) return false;
+    if (this.done)
+      throw new TidewireError('ERR_RESPONSE_ALREADY_WRITTEN', 'The request has already been answered');
+    return true;
+  }
+
+  #claim(): void {
+    this.#claimed = true;
+    this.#runtime.host.wheel.clear(this);
+    this.watch();
+  }
+
+  #encoderFor(type: string | undefined, size: number | undefined): Encoder | undefined {
+    if (!this.chooseEncoder) return undefined;
+    if (type !== undefined && !this.headers.has('content-type')) this.headers.set('content-type', type);
+    return this.chooseEncoder(this.status, this.headers, size);
+  }
+
+  #respond(type: string | undefined, body: string | Buffer | undefined, size: number): void {
+    const { status } = this;
+    const head = this.#exchange.method === 'HEAD';
+    // With no body of its own, HEAD or 304 may state the length of the body that it stands for.
+    const length = body === undefined && (head || status === 304) ? undefined : size;
+    const flushed = this.#exchange.respond(status, this.#headerList(type, length), head ? undefined : body);
+    this.#claimed = true;
+    if (flushed && !this.#watching) this.#end(undefined);
+    else this.#awaitReader();
+  }
+
+  async #sendSlowly(
+    type: string | undefined,
+    plain: string | Buffer,
+    encoder: Encoder | undefined,
+  ): Promise<void> {
+    try {
+      const body = encoder
+        ? await encoder.whole(plain)
+        : typeof plain === 'string'
+          ? Buffer.from(plain)
+          : plain;
+      if (this.#over) return;
+      if (body.length <= WRITE_SIZE || this.#exchange.method === 'HEAD')
+        return this.#respond(type, body, body.length);
+      this.#exchange.begin(this.status, this.#headerList(type, body.length));
+      await this.#write(body);
+      this.#finish();
+    } catch (error) {
+      this.abort(requestAborted('The answer could not be written'));
+      throw error;
+    }
+  }
+
+  async #pump(source: ByteSource): Promise<void> {
+    let encoder: Encoder | undefined;
+    let expected = NaN;
+    const begin = (type: string): void => {
+      encoder = this.#encoderFor(type, undefined);
+      expected = Number(this.#headers?.get('content-length'));
+      this.#exchange.begin(this.status, this.#headerList(type, undefined));
+    };
+    const checkLength = (wrong: boolean): void => {
+      if (wrong)
+        throw new TidewireError(
+          'ERR_INVALID_HEADER',
+          `The stream does not have its Content-Length of ${expected}`,
+        );
+    };
+    try {
+      if (this.#exchange.method === 'HEAD' || this.status === 204 || this.status === 304) {
+        begin(BYTES_TYPE);
+        return this.#finish();
+      }
+      // Other heads wait for the first chunk, so that a source that fails at once gets an error answer.
+      if (this.#headers?.get('content-type')?.startsWith('text/event-stream')) begin(TEXT_TYPE);
+      let size = 0;
+      for await (const chunk of source) {
+        if (this.#over) return;
+        const view = requireView(chunk);
+        if (!this.#exchange.started) begin(typeof view === 'string' ? TEXT_TYPE : BYTES_TYPE);
+        const bytes = typeof view === 'string' ? Buffer.from(view) : view;
+        checkLength((size += bytes.length) > expected);
+        await this.#write(encoder ? await encoder.piece(bytes) : bytes);
+        if (this.#failure) return;
+      }
+      if (!this.#exchange.started) begin(BYTES_TYPE);
+      checkLength(size < expected);
+      if (encoder) await this.#write(await encoder.end());
+      this.#finish();
+    } finally {
+      encoder?.destroy();
+    }
+  }
+
+  async #write(bytes: Buffer): Promise<void> {
+    for (let at = 0; at < bytes.length && !this.#over; at += WRITE_SIZE) {
+      if (this.#exchange.write(bytes.subarray(at, at + WRITE_SIZE))) continue;
+      this.#awaitReader();
+      await new Promise<void>((resolve) => (this.#wake = resolve));
+    }
+  }
+
+  #finish(): void {
+    this.#exchange.end();
+    this.#awaitReader();
+  }
+
+  #awaitReader(): void {
+    if (this.#over) return;
+    this.watch();
+    this.#runtime.host.wheel.set(this, this.#runtime.limits.writeTimeout);
+  }
+
+  #headerList(type: string | undefined, length: number | undefined): string[] {
+    const list: string[] = [];
+    const own = this.#headers;
+    if (own) {
+      if (length !== undefined || this.status === 204) own.delete('content-length');
+      own.delete('transfer-encoding');
+      for (const [name, value] of own) list.push(name, value);
+    }
+    if (type !== undefined && !own?.has('content-type')) list.push('content-type', type);
+    if (length !== undefined && this.status !== 204) list.push('content-length', String(length));
+    return list;
+  }
+
+  #end(error: Error | undefined): void {
+    if (this.#over) return;
+    this.#failure ??= error;
+    this.#over = true;
+    this.#wake?.();
+    if (this.#source) cancel(this.#source);
+    this.owner.finished(error);
+    this.#release();
+  }
+
+  #release(): void {
+    this.#over = true;
+    if (!this.#watching) return;
+    this.#runtime.host.wheel.clear(this);
+    this.#runtime.pending.delete(this);
+    this.#runtime.released();
+  }
+}
+
+function stringify(value: unknown): string {
+  const json = isStream(value) ? undefined : (JSON.stringify(value) as string | undefined);
+  if (json !== undefined) return json;
+  const kind = isStream(value) ? 'a stream; use ctx.stream' : `a ${typeof value}`;
+  throw new TidewireError('ERR_INVALID_ARGUMENT', `The answer cannot be ${kind}`);
+}

@@ -1,0 +1,95 @@
+import { quote, TidewireError } from '../../types/errors.js';
+import { NO_PARAMS } from '../context.js';
+import type { AnyHandler, AnyMiddleware, Step } from './compose.js';
+import { PathTree } from './path-tree.js';
+import { conflicts, WEBSOCKET, type Pattern } from './pattern.js';
+
+export interface Route {
+  readonly pattern: Pattern;
+  /** The name of each wildcard, in order. */
+  readonly names: readonly string[];
+  /** The middleware lists of the app and of each group around the route. They may still grow. */
+  readonly scopes: readonly (readonly AnyMiddleware[])[];
+  readonly middleware: readonly AnyMiddleware[];
+  readonly handler: AnyHandler;
+  /** The composed chain, made on first use. */
+  chain: Step | undefined;
+}
+
+export interface Match {
+  route: Route;
+  params: Readonly<Record<string, string>>;
+}
+
+type Trees = Map<string, PathTree<Route>>;
+
+/** All routes of a mux, by host, method and path, which is also their order of precedence. */
+export class RouteTable {
+  readonly #routes: Route[] = [];
+  readonly #anyHost: Trees = new Map();
+  readonly #byHost = new Map<string, Trees>();
+
+  get hasHosts(): boolean {
+    return this.#byHost.size > 0;
+  }
+
+  add(route: Route): void {
+    const { pattern } = route;
+    const rival = this.#routes.find((other) => conflicts(other.pattern, pattern));
+    if (rival) {
+      const both = `${quote(pattern.text)} and ${quote(rival.pattern.text)}`;
+      throw new TidewireError(
+        'ERR_ROUTE_CONFLICT',
+        `The routes ${both} match some of the same requests, and neither is more specific`,
+      );
+    }
+    this.#routes.push(route);
+    const trees = pattern.host
+      ? (this.#byHost.get(pattern.host) ?? new Map<string, PathTree<Route>>())
+      : this.#anyHost;
+    if (pattern.host) this.#byHost.set(pattern.host, trees);
+    const tree = trees.get(pattern.method) ?? new PathTree();
+    trees.set(pattern.method, tree);
+    tree.add(pattern.segments, route);
+  }
+
+  /** Middleware was added somewhere. */
+  recompose(): void {
+    for (const route of this.#routes) route.chain = undefined;
+  }
+
+  /** An upgrade goes to a WebSocket route if there is one, and is a GET otherwise. */
+  match(method: string, host: string, path: string): Match | undefined {
+    const taken: string[] = [];
+    const own = host === '' ? undefined : this.#byHost.get(host);
+    const route = (own && findIn(own, method, path, taken)) ?? findIn(this.#anyHost, method, path, taken);
+    if (!route) return undefined;
+    if (taken.length === 0) return { route, params: NO_PARAMS };
+
+    const params: Record<string, string> = {};
+    for (let i = 0; i < taken.length; i++) {
+      const name = route.names[i] as string;
+      const value = taken[i] as string;
+      if (name !== '') params[name] = value.includes('%') ? decodeURIComponent(value) : value;
+    }
+    return { route, params };
+  }
+
+  /** The match for each method that has a route for the path. */
+  alternatives(host: string, path: string): Map<string, Match> {
+    const found = new Map<string, Match>();
+    for (const method of [...this.#anyHost.keys(), ...(this.#byHost.get(host)?.keys() ?? [])]) {
+      const match = this.match(method, host, path);
+      if (match) found.set(match.route.pattern.method, match);
+    }
+    return found;
+  }
+}
+
+function findIn(trees: Trees, method: string, path: string, taken: string[]): Route | undefined {
+  return (
+    trees.get(method)?.find(path, 0, taken) ??
+    (method === 'HEAD' || method === WEBSOCKET ? trees.get('GET')?.find(path, 0, taken) : undefined) ??
+    trees.get('')?.find(path, 0, taken)
+  );
+}

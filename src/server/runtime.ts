@@ -1,0 +1,76 @@
+import { closeReason } from '../transport/close-reasons.js';
+import type { Connection } from '../transport/connection.js';
+import { Host } from '../transport/host.js';
+import { WebSocketWires } from '../transport/websocket/wires.js';
+import { Wheel } from '../transport/wheel.js';
+import { requestAborted } from './http-error.js';
+import type { Limits, Settings } from './options.js';
+import type { ProxyPolicy } from './request/proxy.js';
+import type { Responder } from './response/responder.js';
+
+export interface RuntimeHooks {
+  connected: (connection: Connection<unknown, unknown>) => void;
+  /** A `quiet` error is not written to the console when nobody listens. */
+  report: (error: Error, source: unknown, quiet?: boolean) => void;
+}
+
+/** What the requests and connections of one server share, and the record of which are still going on. */
+export class Runtime {
+  readonly limits: Limits;
+  readonly proxy: ProxyPolicy | undefined;
+  readonly host: Host;
+  readonly wires: WebSocketWires;
+  readonly connected: RuntimeHooks['connected'];
+  readonly report: RuntimeHooks['report'];
+  /** The requests that outlived the call that began them. */
+  readonly pending = new Set<Responder>();
+  closing = false;
+  #onIdle: (() => void) | undefined;
+
+  constructor(
+    { limits, proxy, deflate, slowReader, flushInterval }: Settings,
+    { connected, report }: RuntimeHooks,
+  ) {
+    const delays = Object.entries(limits).filter(([name]) => /(Timeout|Interval)$/.test(name));
+    const wheel = new Wheel(Math.min(...delays.map(([, delay]) => delay as number)));
+    this.limits = limits;
+    this.proxy = proxy;
+    this.host = new Host({
+      limits,
+      slowReader,
+      flushInterval,
+      wheel,
+      report,
+      released: () => this.released(),
+    });
+    this.wires = new WebSocketWires(deflate);
+    this.connected = connected;
+    this.report = report;
+  }
+
+  /** A request or a connection has ended. */
+  released(): void {
+    if (this.#onIdle && this.pending.size === 0 && this.host.connections.size === 0) this.#onIdle();
+  }
+
+  /** Resolves when nothing is going on. Only the latest call's promise does. */
+  idle(): Promise<void> {
+    return new Promise((resolve) => {
+      this.#onIdle = resolve;
+      this.released();
+    });
+  }
+
+  /** Asks everything to end. */
+  drain(): void {
+    const reason = closeReason('server-shutdown');
+    for (const connection of this.host.connections) connection.closeWith(reason);
+    for (const responder of this.pending) responder.owner.hurry();
+  }
+
+  cutOff(): void {
+    for (const connection of this.host.connections) connection.terminate();
+    for (const responder of this.pending)
+      responder.abort(requestAborted('The server closed before the answer was complete'));
+  }
+}

@@ -1,0 +1,74 @@
+import type { Run } from './run.js';
+
+/** One way of putting messages on a socket. Connections that share a wire share encoded bytes. */
+export interface Wire {
+  encode(message: Message): Frame;
+}
+
+/** One message in the form of one wire. */
+export class Frame {
+  /** The message that this encodes; none for control frames. */
+  readonly message: Message | undefined;
+  /** The number of bytes; while they are pending, an estimate. */
+  readonly size: number;
+  /** Missing while the frame is encoded off the event loop. */
+  bytes: Buffer | undefined;
+  /** The run that holds this frame alone. */
+  opening: Run | undefined;
+  #waiters: (() => void)[] | undefined;
+
+  /** Pass a size in place of the bytes if they will come through `resolve`. */
+  constructor(content: Buffer | number, message?: Message) {
+    this.message = message;
+    this.size = typeof content === 'number' ? content : content.length;
+    this.bytes = typeof content === 'number' ? undefined : content;
+  }
+
+  onReady(waiter: () => void): void {
+    (this.#waiters ??= []).push(waiter);
+  }
+
+  resolve(bytes: Buffer): void {
+    this.bytes = bytes;
+    for (const waiter of this.#waiters?.splice(0) ?? []) waiter();
+  }
+}
+
+/** A payload on its way to any number of connections. It is encoded once for each wire. */
+export class Message {
+  /** Nobody may change these bytes. */
+  readonly data: string | Buffer;
+  /** The `id` and `event` fields, for wires that have them. */
+  readonly id: string | undefined;
+  readonly event: string | undefined;
+  #wire: Wire | undefined;
+  #frame: Frame | undefined;
+  #others: Map<Wire, Frame> | undefined;
+  #labelled: Message | undefined;
+
+  constructor(data: string | Buffer, id?: string, event?: string) {
+    this.data = data;
+    this.id = id;
+    this.event = event;
+  }
+
+  /** The same data with these fields. Asked twice in a row for the same, it gives the same message. */
+  labelled(id: string | undefined, event: string | undefined): Message {
+    const last = this.#labelled;
+    return last && last.id === id && last.event === event
+      ? last
+      : (this.#labelled = new Message(this.data, id, event));
+  }
+
+  frameFor(wire: Wire): Frame {
+    if (this.#wire === wire) return this.#frame as Frame;
+    const frame = this.#others?.get(wire) ?? wire.encode(this);
+    if (this.#wire) {
+      (this.#others ??= new Map()).set(wire, frame);
+    } else {
+      this.#wire = wire;
+      this.#frame = frame;
+    }
+    return frame;
+  }
+}

@@ -1,0 +1,185 @@
+import { Backlog } from './backlog.js';
+import { closeReason, type CloseReason } from './close-reasons.js';
+import type { Host } from './host.js';
+import { WRITE_SIZE } from './limits.js';
+import { Frame, type Message } from './message.js';
+import { Run } from './run.js';
+import type { Sink } from './sink.js';
+import type { Alarm } from './wheel.js';
+
+export interface OutboxOwner {
+  /** The queue ran empty after somebody was told to wait, or asked with `watch`. */
+  emptied(): void;
+  /** A message was refused under the `drop` policy. */
+  lost(): void;
+  /** The reader is too slow. Its queue has been discarded. */
+  overflowed(reason: CloseReason): void;
+  /** The reader has stopped. */
+  stalled(reason: CloseReason): void;
+}
+
+/**
+ * The queue of one connection, on any transport. Frames gather in a shared run until the turn ends, and then
+ * leave in one write. What the socket does not take waits in a backlog, under a cap and a deadline.
+ */
+export class Outbox implements Alarm {
+  due = 0;
+  readonly #owner: OutboxOwner;
+  readonly #sink: Sink;
+  readonly #host: Host;
+  #run: Run | undefined;
+  #backlog: Backlog | undefined;
+  /** The size of the write that the sink has not completed. */
+  #inFlight = 0;
+  /** The bytes of earlier turns: the backlog and the write in flight. */
+  #held = 0;
+  /** How much of `#held` one turn brought. That much does not count against the cap. */
+  #burst = 0;
+  /** When the reader last took something, on the wheel's clock. */
+  #movedAt = 0;
+  #awaited: Frame | undefined;
+  #watched = false;
+
+  constructor(owner: OutboxOwner, sink: Sink, host: Host) {
+    this.#owner = owner;
+    this.#sink = sink;
+    this.#host = host;
+  }
+
+  get size(): number {
+    return this.#held + (this.#run?.size ?? 0);
+  }
+
+  /** Whether the socket has left bytes of an earlier turn waiting. */
+  get congested(): boolean {
+    return this.#held > 0;
+  }
+
+  /** The message for a value, shared with other connections that were just sent the same. */
+  messageFor(data: string | Buffer): Message {
+    const run = this.#run;
+    return this.#host.recent.find(data, run === undefined, run?.next?.frame.message);
+  }
+
+  /** Queues a frame. False if the sender should wait. A `vital` frame is never dropped: it overflows. */
+  push(frame: Frame, vital: boolean): boolean {
+    const run = this.#run;
+    const turn = (run === undefined ? 0 : run.size) + frame.size;
+    const roomy = this.#held + turn <= this.#host.limits.highWaterMark;
+    if (!roomy && !this.#admit(turn, vital)) return false;
+    if (run === undefined) this.#host.schedule(this);
+    this.#run = Run.append(run, frame);
+    return roomy;
+  }
+
+  /** Asks for a call of `emptied`. */
+  watch(): void {
+    this.#watched = true;
+  }
+
+  flush(): void {
+    const run = this.#run;
+    if (run === undefined) return;
+    this.#run = undefined;
+    const joined = run.join();
+    if (this.#held === 0 && joined instanceof Uint8Array && joined.length <= WRITE_SIZE) {
+      if (this.#sink.put(joined)) return this.#settle();
+      this.#movedAt = this.#host.wheel.now;
+      this.#inFlight = joined.length;
+    } else {
+      if (this.#held === 0) this.#movedAt = this.#host.wheel.now;
+      const backlog = (this.#backlog ??= new Backlog());
+      if (Array.isArray(joined)) for (const chunk of joined) backlog.push(chunk);
+      else backlog.push(joined);
+    }
+    this.#burst = Math.max(this.#burst, run.size);
+    this.#pump();
+  }
+
+  /** The sink has completed the write in flight. */
+  written(): void {
+    this.#inFlight = 0;
+    this.#movedAt = this.#host.wheel.now;
+    this.#pump();
+  }
+
+  /** Lets go of everything, for good. */
+  destroy(): void {
+    this.#run = this.#backlog = this.#awaited = undefined;
+    this.#held = this.#inFlight = 0;
+    this.#watched = false;
+    this.#host.wheel.clear(this);
+  }
+
+  ring(): void {
+    if (this.#held === 0) return;
+    const { limits, wheel, dropsMessages } = this.#host;
+    // A frame that is still being compressed is no fault of the reader's.
+    if (this.#inFlight === 0) this.#movedAt = wheel.now;
+    const quiet = wheel.now - this.#movedAt;
+    if (quiet >= limits.burstTimeout && this.#held > limits.maxBufferedAmount && !dropsMessages) {
+      this.#overflow(`${this.#held} bytes queued, over maxBufferedAmount of ${limits.maxBufferedAmount}`);
+    } else if (quiet >= limits.writeTimeout) {
+      this.#owner.stalled(
+        closeReason('write-timeout', `nothing read for writeTimeout of ${limits.writeTimeout} ms`),
+      );
+    } else {
+      wheel.set(this, Math.min(limits.writeTimeout - quiet, limits.burstTimeout));
+    }
+  }
+
+  /** Decides on a frame above the high-water mark. `turn` is this turn's bytes with it. */
+  #admit(turn: number, vital: boolean): boolean {
+    const { maxBufferedAmount, maxBurstSize } = this.#host.limits;
+    const queued = this.#held + turn;
+    this.#watched = true;
+    if (turn <= maxBurstSize && queued - Math.max(this.#burst, turn) <= maxBufferedAmount) return true;
+
+    if (this.#host.dropsMessages && !vital) this.#owner.lost();
+    else if (turn > maxBurstSize)
+      this.#overflow(`${turn} bytes sent at once, over maxBurstSize of ${maxBurstSize}`);
+    else this.#overflow(`${queued} bytes queued, over maxBufferedAmount of ${maxBufferedAmount}`);
+    return false;
+  }
+
+  #overflow(detail: string): void {
+    this.#run = undefined;
+    this.#backlog?.discard();
+    this.#held = this.#inFlight + (this.#backlog?.size ?? 0);
+    this.#owner.overflowed(closeReason('slow-reader', detail));
+  }
+
+  #pump(): void {
+    while (this.#inFlight === 0 && this.#backlog) {
+      const next = this.#backlog.take();
+      if (next === undefined) {
+        this.#backlog = undefined;
+      } else if (next instanceof Frame) {
+        this.#await(next);
+        break;
+      } else if (!this.#sink.put(next)) {
+        this.#inFlight = next.length;
+      }
+    }
+    this.#held = this.#inFlight + (this.#backlog?.size ?? 0);
+    this.#burst = Math.min(this.#burst, this.#held);
+    if (this.#held === 0) return this.#settle();
+    const { wheel, limits } = this.#host;
+    if (this.due === 0) wheel.set(this, Math.min(limits.writeTimeout, limits.burstTimeout));
+  }
+
+  #await(frame: Frame): void {
+    if (this.#awaited === frame) return;
+    this.#awaited = frame;
+    frame.onReady(() => {
+      this.#awaited = undefined;
+      this.#pump();
+    });
+  }
+
+  #settle(): void {
+    if (!this.#watched || this.#run) return;
+    this.#watched = false;
+    this.#owner.emptied();
+  }
+}

@@ -1,0 +1,28 @@
+import { isAnyArrayBuffer } from 'node:util/types';
+
+import { StringBuffer } from '../types/buffer-kinds.js';
+import { TidewireError } from '../types/errors.js';
+import { GrowableBuffer } from '../types/growable-buffer.js';
+
+/** What can be sent. A string or a `StringBuffer` is text; all else is binary. */
+export type Payload = string | ArrayBufferView | ArrayBufferLike | GrowableBuffer;
+
+/** The text of a payload, or a view of its bytes. `undefined` if the value is no payload. */
+export function viewOf(data: unknown): string | Buffer | undefined {
+  if (typeof data === 'string' || Buffer.isBuffer(data)) return data;
+  if (ArrayBuffer.isView(data)) return Buffer.from(data.buffer, data.byteOffset, data.byteLength);
+  if (isAnyArrayBuffer(data)) return Buffer.from(data);
+  if (data instanceof GrowableBuffer) return data instanceof StringBuffer ? data.toString() : data.bytes();
+  return undefined;
+}
+
+/** As {@link viewOf}, but refuses a value that is no payload. */
+export function requireView(data: unknown): string | Buffer {
+  const view = viewOf(data);
+  if (view !== undefined) return view;
+  const kind = data === null ? 'null' : typeof data;
+  throw new TidewireError(
+    'ERR_INVALID_ARGUMENT',
+    `Expected text or bytes, not ${kind}; encode it first, with JSON.stringify for one`,
+  );
+}

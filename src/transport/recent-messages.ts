@@ -1,0 +1,41 @@
+import { Message } from './message.js';
+
+/**
+ * Finds the message that an earlier `send` of the same value made in this turn, so that a caller's own loop
+ * over connections encodes once, like a broadcast.
+ */
+export class RecentMessages {
+  /** The two messages used last. Two, so that a shared value survives a personal one between its uses. */
+  #latest: Message | undefined;
+  #earlier: Message | undefined;
+  /** The message that last opened a run: the likely first message of the next connection. */
+  #opener: Message | undefined;
+
+  /** `expected` is what others were sent after the same run; `opening` tells that the run is still empty. */
+  find(data: string | Buffer, opening: boolean, expected: Message | undefined): Message {
+    let message = this.#latest;
+    if (!holds(message, data)) {
+      const guess = opening ? this.#opener : expected;
+      if (holds(guess, data)) message = guess;
+      else if (holds(this.#earlier, data)) message = this.#earlier;
+      // The copy lets the caller reuse its buffer at once.
+      else message = new Message(typeof data === 'string' ? data : Buffer.from(data));
+      this.#earlier = this.#latest;
+      this.#latest = message;
+    }
+    if (opening) this.#opener = message;
+    return message as Message;
+  }
+
+  clear(): void {
+    this.#latest = this.#earlier = this.#opener = undefined;
+  }
+}
+
+/** Bytes are compared by content, as the same buffer may have been changed since. */
+function holds(message: Message | undefined, data: string | Buffer): boolean {
+  if (message === undefined || message.id !== undefined || message.event !== undefined) return false;
+  const held = message.data;
+  if (typeof data === 'string' || typeof held === 'string') return held === data;
+  return held.length === data.length && held.equals(data);
+}

@@ -1,0 +1,40 @@
+import { Connection, type AnyParams, type AnyState } from '../connection.js';
+import { Frame, type Wire } from '../message.js';
+
+export const ndjsonWire: Wire = {
+  encode: (message) => new Frame(Buffer.from(`${toLine(message.data)}\n`), message),
+};
+
+function toLine(data: string | Buffer): string {
+  if (typeof data !== 'string') return JSON.stringify({ data: data.toString('base64'), encoding: 'base64' });
+  // In valid JSON a line break can stand only between tokens.
+  return isJsonContainer(data) ? data.replace(/[\r\n]/g, '') : JSON.stringify(data);
+}
+
+function isJsonContainer(text: string): boolean {
+  if (!/^\s*[[{]/.test(text)) return false;
+  try {
+    JSON.parse(text);
+    return true;
+  } catch {
+    return false;
+  }
+}
+
+/** A space becomes the start of the next line, so even a strict parser never meets an empty one. */
+const keepAlive = new Frame(Buffer.from(' '));
+
+/**
+ * A stream with one JSON value on each line. Text that is a JSON object or array is that line; other text
+ * is sent as a JSON string, and binary as `{"data": "<base64>", "encoding": "base64"}`.
+ */
+export class NdjsonConn<Params = AnyParams, State = AnyState> extends Connection<Params, State> {
+  get transport(): 'ndjson' {
+    return 'ndjson';
+  }
+
+  /** @internal */
+  protected beat(): void {
+    this.keepAlive(keepAlive);
+  }
+}

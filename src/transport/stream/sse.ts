@@ -1,0 +1,97 @@
+import { wholeNumber } from '../../types/checks.js';
+import { quote, TidewireError } from '../../types/errors.js';
+import type { CloseReason } from '../close-reasons.js';
+import { Connection, type AnyParams, type AnyState, type ConnectionInit } from '../connection.js';
+import { Frame, Message, type Wire } from '../message.js';
+import { requireView, type Payload } from '../payload.js';
+
+export interface SseFields {
+  /** The event's name. EventSource hands a named event to `addEventListener(name)`, not to `onmessage`. */
+  event?: string;
+  /** What the client sends back as `Last-Event-ID` when it reconnects. */
+  id?: string;
+}
+
+/** Starts each line of `text` with `prefix`, so that no text can begin a field or an event of its own. */
+const lines = (prefix: string, text: string): string =>
+  `${prefix}${text.replace(/\r\n?|\n/g, `\n${prefix}`)}\n`;
+
+function encodeEvent({ data, id, event }: Message): Buffer {
+  const binary = typeof data !== 'string';
+  const name = event ?? (binary ? 'binary' : undefined);
+  const fields = (id === undefined ? '' : `id: ${id}\n`) + (name === undefined ? '' : `event: ${name}\n`);
+  return Buffer.from(`${fields}${lines('data: ', binary ? data.toString('base64') : data)}\n`);
+}
+
+export const sseWire: Wire = { encode: (message) => new Frame(encodeEvent(message), message) };
+
+/** The last bytes of a stream: a `close` event, unless there is nothing to tell. */
+export function sseFarewell({ code, message, reconnect }: CloseReason): Buffer | undefined {
+  if (code === 1000 && message === '') return undefined;
+  return encodeEvent(new Message(JSON.stringify({ code, message, reconnect }), undefined, 'close'));
+}
+
+const keepAlive = new Frame(Buffer.from(':\n\n'));
+
+/**
+ * A stream of server-sent events. The format knows one line end, so CR and CRLF in text arrive as LF.
+ * Binary is sent as base64, in an event named `binary` unless another name is given.
+ */
+export class SseConn<Params = AnyParams, State = AnyState> extends Connection<Params, State> {
+  /** The `Last-Event-ID` that the client reconnected with. */
+  readonly lastEventId: string | undefined;
+
+  /** @internal */
+  constructor(init: ConnectionInit, lastEventId: string | undefined) {
+    super(init);
+    this.lastEventId = lastEventId;
+  }
+
+  get transport(): 'sse' {
+    return 'sse';
+  }
+
+  /** @throws `ERR_INVALID_ARGUMENT` if `event` or `id` holds a line break or NUL. */
+  override send(data: Payload, fields?: SseFields): boolean {
+    if (!fields) return super.send(data);
+    const view = requireView(data);
+    const id = singleLine('id', fields.id);
+    const event = singleLine('event', fields.event);
+    return this.deliver(this.outbox.messageFor(view).labelled(id, event), false);
+  }
+
+  /** Sends a comment, which clients ignore. */
+  comment(text: string): boolean {
+    return this.#raw(`${lines(': ', text)}\n`);
+  }
+
+  /** Tells the client how many milliseconds to wait before it reconnects. */
+  retry(delay: number): boolean {
+    return this.#raw(`retry: ${wholeNumber('retry', delay, 0)}\n\n`);
+  }
+
+  /** @internal Sets the client's last event id without giving it an event. */
+  mark(id: string): void {
+    this.#raw(`id: ${id}\n\n`);
+  }
+
+  /** @internal */
+  protected beat(): void {
+    this.keepAlive(keepAlive);
+  }
+
+  #raw(text: string): boolean {
+    return this.control(new Frame(Buffer.from(text)), false);
+  }
+}
+
+function singleLine(field: string, value: unknown): string | undefined {
+  if (value === undefined) return undefined;
+  const text = typeof value === 'number' ? String(value) : value;
+  if (typeof text === 'string' && !/[\r\n\0]/.test(text)) return text;
+  const given = typeof text === 'string' ? quote(text) : typeof text;
+  throw new TidewireError(
+    'ERR_INVALID_ARGUMENT',
+    `An SSE ${field} is text with no line break or NUL, not ${given}`,
+  );
+}

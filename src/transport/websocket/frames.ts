@@ -1,0 +1,33 @@
+/** First bytes of a final frame: RFC 6455, section 5.2. */
+export const TEXT = 0x81;
+export const BINARY = 0x82;
+export const PING = 0x89;
+export const PONG = 0x8a;
+/** RSV1, which marks a compressed message: RFC 7692, section 6. */
+export const COMPRESSED = 0x40;
+
+/** Builds an unmasked frame. `length` is the payload's size in bytes. */
+export function buildFrame(first: number, payload: string | Buffer, length: number): Buffer {
+  const offset = length < 126 ? 2 : length < 65536 ? 4 : 10;
+  const frame = Buffer.allocUnsafe(offset + length);
+  frame[0] = first;
+  if (offset === 2) {
+    frame[1] = length;
+  } else if (offset === 4) {
+    frame[1] = 126;
+    frame.writeUInt16BE(length, 2);
+  } else {
+    frame[1] = 127;
+    frame.writeUInt16BE(0, 2);
+    frame.writeUIntBE(length, 4, 6);
+  }
+  if (typeof payload === 'string') frame.write(payload, offset);
+  else frame.set(payload, offset);
+  return frame;
+}
+
+/** Cuts text to the 123 bytes that a close frame holds, between two characters. */
+export function closeText(text: string): Buffer {
+  const bytes = Buffer.allocUnsafe(123);
+  return bytes.subarray(0, bytes.write(text));
+}

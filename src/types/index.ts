@@ -1,0 +1,14 @@
+export { Atomic } from './atomic.js';
+export { BytesBuffer, StringBuffer } from './buffer-kinds.js';
+export { fromMsgpack, toMsgpack } from './codec.js';
+export { ConcurrentMap } from './concurrent-map.js';
+export { ConcurrentSet } from './concurrent-set.js';
+export { ExtendedError, TidewireError, type ErrorCode } from './errors.js';
+export { EventEmitter, type EventMap, type Listener, type ListenerTable } from './event-emitter.js';
+export { GrowableBuffer, type ByteSource } from './growable-buffer.js';
+export { HeaderBag } from './header-bag.js';
+export { CodeMessage, ErrorMessage } from './messages.js';
+export { Optional } from './optional.js';
+export { ParameterBag, type ParameterInit } from './parameter-bag.js';
+export { Slice, type Splice } from './slice.js';
+export type { Rune } from './utf8.js';

@@ -1,0 +1,18 @@
+import type { EventEmitter, EventMap } from './event-emitter.js';
+import { GuardedEmitter } from './guarded-emitter.js';
+
+/** The last stop of an error: the `error` event, or the console if nobody listens. It never throws. */
+export class ReportingEmitter<
+  Events extends EventMap<Events> & { error: unknown[] },
+> extends GuardedEmitter<Events> {
+  /** @internal */
+  report(error: Error, ...detail: unknown[]): void {
+    if (!(this as unknown as EventEmitter).emit('error', error, ...detail)) console.error(error);
+  }
+
+  /** @internal */
+  fault(error: Error, listener?: unknown): void {
+    if (this.isErrorListener(listener)) console.error(error);
+    else this.report(error);
+  }
+}
