@@ -1,34 +1,58 @@
 import { startChild } from './rpc.js';
 
 const WARM_UP = 1.5;
+/** The servers take turns this often, so that a machine whose speed drifts treats them alike. */
+const SLICE = 0.2;
 
-/** One server under one load, each in a new process. */
-export async function measure(name, scenario, { seconds, profile }) {
-  const server = startChild(
-    'server.js',
-    0,
-    profile ? ['--cpu-prof', `--cpu-prof-name=${name}.cpuprofile`] : [],
-  );
-  const load = startChild('load.js', 1);
+/** One run of a scenario. Each server and its load get new processes, and only one pair works at a time. */
+export async function measure(scenario, { seconds, profile }) {
+  const pairs = [];
   try {
-    await load.call('connect', await server.call('start', name, scenario), scenario);
-    await load.call('run', WARM_UP);
-    if (scenario.metric === 'memory') {
-      const before = await server.call('memory');
-      const count = await load.call('run', seconds);
-      return { value: ((await server.call('memory')) - before) / count };
+    for (const name of scenario.servers) {
+      const server = startChild(
+        'server.js',
+        0,
+        profile ? ['--cpu-prof', `--cpu-prof-name=${name}.cpuprofile`] : [],
+      );
+      const pair = { server, load: startChild('load.js', 1), count: 0, elapsed: 0, serverCpu: 0, loadCpu: 0 };
+      pairs.push(pair);
+      await pair.load.call('connect', await server.call('start', name, scenario), scenario);
+      await pair.load.call('run', WARM_UP);
+      if (scenario.metric === 'memory') await weigh(pair);
     }
+    if (scenario.metric === 'memory') return pairs.map(({ value }) => ({ value }));
 
-    const cpu = () => Promise.all([server.call('cpu'), load.call('cpu')]);
-    const before = await cpu();
-    const start = performance.now();
-    const count = await load.call('run', seconds);
-    const elapsed = (performance.now() - start) * 1000;
-    const [serverCpu, loadCpu] = (await cpu()).map((after, i) => after - before[i]);
-    const value = scenario.metric === 'rate' ? (count / elapsed) * 1e6 : serverCpu / count;
-    return { value, serverBusy: serverCpu / elapsed, loadBusy: loadCpu / elapsed };
+    const unfinished = () => pairs.filter(({ elapsed }) => elapsed < seconds * 1e6);
+    while (unfinished().length > 0) for (const pair of unfinished()) await runSlice(pair);
+    return pairs.map(({ count, elapsed, serverCpu, loadCpu }) => ({
+      value: scenario.metric === 'rate' ? (count / elapsed) * 1e6 : serverCpu / count,
+      serverBusy: serverCpu / elapsed,
+      loadBusy: loadCpu / elapsed,
+    }));
   } finally {
-    await load.stop();
-    await server.stop();
+    for (const pair of pairs) await stop(pair);
   }
+}
+
+async function runSlice(pair) {
+  const cpu = () => Promise.all([pair.server.call('cpu'), pair.load.call('cpu')]);
+  const before = await cpu();
+  const start = performance.now();
+  pair.count += await pair.load.call('run', SLICE);
+  pair.elapsed += (performance.now() - start) * 1000;
+  const after = await cpu();
+  pair.serverCpu += after[0] - before[0];
+  pair.loadCpu += after[1] - before[1];
+}
+
+async function weigh(pair) {
+  const before = await pair.server.call('memory');
+  const count = await pair.load.call('run');
+  pair.value = ((await pair.server.call('memory')) - before) / count;
+  await stop(pair);
+}
+
+async function stop({ load, server }) {
+  await load.stop();
+  await server.stop();
 }

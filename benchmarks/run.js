@@ -42,10 +42,9 @@ for (const name of new Set(chosen.flat())) {
   const scenario = SCENARIOS[name];
   const results = Object.fromEntries(scenario.servers.map((server) => [server, []]));
   for (let run = 0; run < runs; run++) {
-    for (const server of run % 2 === 0 ? scenario.servers : scenario.servers.toReversed()) {
-      if (process.stderr.isTTY) process.stderr.write(`${name}: ${server}, run ${run + 1} of ${runs}\x1b[K\r`);
-      results[server].push(await measure(server, scenario, { seconds, profile: values.profile }));
-    }
+    if (process.stderr.isTTY) process.stderr.write(`${name}: run ${run + 1} of ${runs}\r`);
+    const figures = await measure(scenario, { seconds, profile: values.profile });
+    scenario.servers.forEach((server, i) => results[server].push(figures[i]));
   }
   if (process.stderr.isTTY) process.stderr.write('\x1b[K');
   console.log(report(scenario, results));

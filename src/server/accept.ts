@@ -149,7 +149,7 @@ function init(
   remoteAddress: string,
   handlers: ConnectionHandlers<never>,
 ): ConnectionInit {
-  const { params, state } = ctx;
+  const { params, madeState: state } = ctx;
   return {
     host: ctx.runtime.host,
     sink,

@@ -4,6 +4,7 @@ import type { Readable } from 'node:stream';
 import type { TlsOptions } from 'node:tls';
 
 import type { Upgraded, UpgradeTerms } from '../transport/sink.js';
+import type { Wheel } from '../transport/wheel.js';
 import type { Limits } from './options.js';
 
 export interface ListenOptions {
@@ -77,6 +78,7 @@ export interface Exchange {
 export interface BackendHost {
   readonly limits: Limits;
   readonly deflate: boolean;
+  readonly wheel: Wheel;
   serve(exchange: Exchange): void;
   /** Whether a request to a shared server is ours. */
   claims(exchange: Exchange): boolean;

@@ -5,6 +5,7 @@ import type { NdjsonConn } from '../transport/stream/ndjson.js';
 import type { SseConn } from '../transport/stream/sse.js';
 import type { WebSocketConn } from '../transport/websocket/connection.js';
 import { noop } from '../types/checks.js';
+import { TidewireError } from '../types/errors.js';
 import type { AnyListener } from '../types/event-emitter.js';
 import type { ByteSource } from '../types/growable-buffer.js';
 import type { HeaderBag } from '../types/header-bag.js';
@@ -21,6 +22,7 @@ import { checkStatus, HttpError, requestAborted } from './http-error.js';
 import { RequestView } from './request/request-view.js';
 import { sendProblem } from './response/problem.js';
 import { Responder } from './response/responder.js';
+import { isStream } from './response/source.js';
 import type { Runtime } from './runtime.js';
 
 export interface ContextEvents {
@@ -45,7 +47,8 @@ export class HttpContext<Params = AnyParams, State = AnyState> extends RequestVi
   answer: unknown;
   /** @internal Set by `cors()`. */
   originAllowed = false;
-  #state: State | undefined;
+  /** @internal Missing until `state` is first used. */
+  madeState: State | undefined;
   #connection: Connection<Params, State> | undefined;
   #following = false;
   #closed = false;
@@ -61,7 +64,7 @@ export class HttpContext<Params = AnyParams, State = AnyState> extends RequestVi
 
   /** For middleware to pass values on. A connection takes it over. Type it with `createServer<State>()`. */
   get state(): State {
-    return (this.#state ??= {} as State);
+    return (this.madeState ??= this.#connection?.state ?? ({} as State));
   }
 
   /** Default 200, or 204 for an answer with no body. @throws `ERR_INVALID_STATUS_CODE` */
@@ -141,6 +144,8 @@ export class HttpContext<Params = AnyParams, State = AnyState> extends RequestVi
    * @throws `ERR_RESPONSE_ALREADY_WRITTEN`
    */
   send(body?: unknown): boolean {
+    if (isStream(body))
+      throw new TidewireError('ERR_INVALID_ARGUMENT', 'send takes no stream; use ctx.stream');
     return this.responder.send(body);
   }
 

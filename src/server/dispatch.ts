@@ -54,10 +54,16 @@ async function recover(ctx: AnyContext, error: Error, onError: AnyErrorHandler |
   const { runtime } = ctx;
   try {
     if (ctx.done && isAbort(error)) return;
-    if (ctx.connection) return ctx.connection.fault(error);
+    if (ctx.connection) {
+      ctx.connection.fault(error);
+      return;
+    }
     const problem = toProblem(error);
     const unexpected = problem !== error && problem.status === 500;
-    if (ctx.done) return runtime.report(error, ctx, !unexpected);
+    if (ctx.done) {
+      runtime.report(error, ctx, !unexpected);
+      return;
+    }
 
     if (unexpected) runtime.report(error, ctx, onError !== undefined);
     discardAnswer(ctx);

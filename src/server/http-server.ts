@@ -53,6 +53,7 @@ export class HttpServer<State = AnyState> extends ServeMux<State> {
     this.#backendHost = {
       limits: settings.limits,
       deflate: settings.deflate !== undefined,
+      wheel: runtime.host.wheel,
       serve: (exchange) => {
         const ctx = new HttpContext(exchange, runtime);
         dispatch(ctx, this.chainFor(ctx), this.#onError);

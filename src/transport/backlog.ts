@@ -42,7 +42,7 @@ export class Backlog {
   }
 
   #takeChunks(): Buffer | Frame | undefined {
-    const parts: Buffer[] = [];
+    const parts: (Buffer | string)[] = [];
     let size = 0;
     for (let chunk = this.#chunks.at(0); chunk; chunk = this.#chunks.at(0)) {
       const bytes = chunk instanceof Frame ? chunk.bytes : chunk;

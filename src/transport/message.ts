@@ -11,14 +11,17 @@ export class Frame {
   readonly message: Message | undefined;
   /** The number of bytes; while they are pending, an estimate. */
   readonly size: number;
-  /** Missing while the frame is encoded off the event loop. */
-  bytes: Buffer | undefined;
+  /**
+   * Missing while the frame is encoded off the event loop. A string holds one byte in each character: short
+   * frames are cheaper to make and join that way than as a buffer each.
+   */
+  bytes: Buffer | string | undefined;
   /** The run that holds this frame alone. */
   opening: Run | undefined;
   #waiters: (() => void)[] | undefined;
 
   /** Pass a size in place of the bytes if they will come through `resolve`. */
-  constructor(content: Buffer | number, message?: Message) {
+  constructor(content: Buffer | string | number, message?: Message) {
     this.message = message;
     this.size = typeof content === 'number' ? content : content.length;
     this.bytes = typeof content === 'number' ? undefined : content;

@@ -15,12 +15,17 @@ export class Run {
   /** The child made last. A broadcast asks every run for the same child, so one is enough. */
   next: Run | undefined;
   readonly #parent: Run | undefined;
+  /** The bytes of all the frames, if each is a string and they fit one write. */
+  readonly #text: string | undefined;
   #joined: Chunk | Chunk[] | undefined;
 
   private constructor(parent: Run | undefined, frame: Frame) {
     this.frame = frame;
     this.size = (parent?.size ?? 0) + frame.size;
     this.#parent = parent;
+    const before = parent === undefined ? '' : parent.#text;
+    const fits = before !== undefined && this.size <= WRITE_SIZE;
+    this.#text = fits && typeof frame.bytes === 'string' ? before + frame.bytes : undefined;
   }
 
   /** The run of the frames of `run`, and then `frame`. */
@@ -32,8 +37,9 @@ export class Run {
 
   /** The frames in as few chunks as `WRITE_SIZE` allows. A larger frame is a chunk of its own, uncopied. */
   join(): Chunk | Chunk[] {
-    if (this.#parent === undefined) return this.frame.bytes ?? this.frame;
-    return (this.#joined ??= joinFrames(Run.#framesOf(this)));
+    if (this.#joined !== undefined) return this.#joined;
+    if (this.#text !== undefined) return (this.#joined = concat([this.#text], this.size));
+    return (this.#joined = joinFrames(Run.#framesOf(this)));
   }
 
   static #framesOf(last: Run): Frame[] {
@@ -49,11 +55,11 @@ export class Run {
 
 function joinFrames(frames: Frame[]): Chunk | Chunk[] {
   const chunks: Chunk[] = [];
-  let parts: Buffer[] = [];
+  let parts: (Buffer | string)[] = [];
   let size = 0;
   for (const frame of frames) {
     const { bytes } = frame;
-    if (parts.length > 0 && (bytes === undefined || size + bytes.length > WRITE_SIZE)) {
+    if (size > 0 && (bytes === undefined || size + bytes.length > WRITE_SIZE)) {
       chunks.push(concat(parts, size));
       parts = [];
       size = 0;
@@ -65,17 +71,18 @@ function joinFrames(frames: Frame[]): Chunk | Chunk[] {
       size += bytes.length;
     }
   }
-  if (parts.length > 0) chunks.push(concat(parts, size));
+  if (size > 0) chunks.push(concat(parts, size));
   return chunks.length === 1 ? (chunks[0] as Chunk) : chunks;
 }
 
-/** Joins buffers; a single one is returned as it is. */
-export function concat(parts: Buffer[], size: number, allocate = pooled): Buffer {
-  if (parts.length === 1) return parts[0] as Buffer;
+/** Joins the bytes of frames; a single buffer is returned as it is. */
+export function concat(parts: (Buffer | string)[], size: number, allocate = pooled): Buffer {
+  if (parts.length === 1 && typeof parts[0] === 'object') return parts[0];
   const joined = allocate(size);
   let offset = 0;
   for (const part of parts) {
-    joined.set(part, offset);
+    if (typeof part === 'string') joined.write(part, offset, 'latin1');
+    else joined.set(part, offset);
     offset += part.length;
   }
   return joined;

@@ -65,7 +65,10 @@ async function watch(): Promise<void> {
   const choice = watchForm.querySelector('input[name=transport]:checked') as HTMLInputElement;
   const via = choice.parentElement?.textContent.trim() ?? '';
   const names = namesIn(topics.value);
-  if (names.length === 0) return show('failed', 'Name a topic');
+  if (names.length === 0) {
+    show('failed', 'Name a topic');
+    return;
+  }
   if (place.topics !== names.join()) place = { topics: names.join() };
 
   show('waiting', 'Connecting');
@@ -80,7 +83,10 @@ async function watch(): Promise<void> {
       url.searchParams.set('wait', '0');
       await request(url, { signal });
     } catch (error) {
-      if (error instanceof Refusal) return show('failed', error.message);
+      if (error instanceof Refusal) {
+        show('failed', error.message);
+        return;
+      }
     }
     if (current()) show('waiting', 'Reconnecting');
     await new Promise((resolve) => setTimeout(resolve, 500 + Math.random() * 1000));

@@ -4,15 +4,19 @@ import type { Readable } from 'node:stream';
 
 import type { Upgraded, UpgradeTerms } from '../../transport/sink.js';
 import type { Exchange, ExchangeWatcher, RawExchange } from '../backend.js';
+import type { AnswerQueue } from './answer-queue.js';
+import { occupy, vacate } from './sockets.js';
 
 /** What the exchanges of one listener share. */
 export interface ListenerState {
   /** Answers tell the client not to use the connection again. */
   stopping: boolean;
+  /** Only on a plain TCP listener of our own. */
+  answers?: AnswerQueue;
 }
 
-/** Pipelined requests whose answers wait their turn. Node does not close those when the socket dies. */
-const queued = new WeakMap<Socket, Set<() => void>>();
+/** A socket with nothing waiting takes an answer of this many characters at once. */
+const SMALL_ANSWER = 2048;
 
 /** An HTTP/1 request on Node's server. HTTP/2 and upgrades extend it. */
 export class NodeExchange implements Exchange {
@@ -89,7 +93,14 @@ export class NodeExchange implements Exchange {
     const { response } = this;
     this.writeHead(status, headers);
     // Node joins head and text in the text's encoding, which would mangle a header beyond ASCII.
-    response.end(typeof body === 'string' && !isAscii(headers) ? Buffer.from(body) : body);
+    const sent = typeof body === 'string' && !isAscii(headers) ? Buffer.from(body) : body;
+    const { answers, stopping } = this.#state;
+    const small = typeof sent === 'string' && sent.length <= SMALL_ANSWER;
+    if (answers && small && !stopping && !this.watcher && response.socket?.writableLength === 0) {
+      answers.add(response, sent);
+      return true;
+    }
+    response.end(sent);
     return response.writableFinished;
   }
 
@@ -137,18 +148,11 @@ export class NodeExchange implements Exchange {
     // A destroyed socket has dropped its buffer, which makes any ended answer look finished.
     let complete = false;
     const finish = (): void => {
-      queued.get(socket)?.delete(finish);
+      vacate(socket, finish);
       this.finish(complete);
     };
     response.on('finish', () => (complete = !socket.destroyed)).on('close', finish);
-    if (response.socket) return;
-    let waiting = queued.get(socket);
-    if (!waiting) {
-      const all = (waiting = new Set<() => void>());
-      queued.set(socket, all);
-      socket.once('close', () => all.forEach((close) => close()));
-    }
-    waiting.add(finish);
+    occupy(socket, finish);
   }
 
   protected finish(complete: boolean): void {
@@ -159,6 +163,9 @@ export class NodeExchange implements Exchange {
 }
 
 function isAscii(headers: string[]): boolean {
-  for (let i = 1; i < headers.length; i += 2) if (/[\x80-\xff]/.test(headers[i] as string)) return false;
+  for (let i = 1; i < headers.length; i += 2) {
+    const value = headers[i] as string;
+    if (Buffer.byteLength(value) !== value.length) return false;
+  }
   return true;
 }

@@ -8,7 +8,7 @@ import {
 import { createSecureServer, type Http2Session } from 'node:http2';
 import { createServer as createHttpsServer } from 'node:https';
 import { Server as NetServer, type AddressInfo, type Socket } from 'node:net';
-import type { TlsOptions } from 'node:tls';
+import type { TlsOptions, TLSSocket } from 'node:tls';
 
 import { WsHandshake } from '../../transport/websocket/ws-handshake.js';
 import { MAX_DELAY } from '../../types/checks.js';
@@ -16,7 +16,9 @@ import type { Address, BackendHost, Listener, ListenOptions } from '../backend.j
 import { HttpError } from '../http-error.js';
 import type { Limits } from '../options.js';
 import { tlsOptions } from '../tls-options.js';
+import { AnswerQueue } from './answer-queue.js';
 import { exchangeFor } from './http2-exchange.js';
+import { IdleSockets } from './sockets.js';
 import { declineUpgrade, isWebSocketHandshake, UpgradeExchange } from './upgrade-exchange.js';
 
 /** Enough for the clients that reconnect together after a restart. The kernel may lower it. */
@@ -39,7 +41,7 @@ export async function listen(
 }
 
 function createNodeServer(limits: Limits, tls: TlsOptions | undefined, http2: boolean): Server {
-  const { headersTimeout, bodyTimeout, keepAliveTimeout, maxHeaderSize, maxStreams } = limits;
+  const { headersTimeout, bodyTimeout, maxHeaderSize, maxStreams } = limits;
   const secure = { handshakeTimeout: headersTimeout, noDelay: true, ...tls };
   const settings = { maxConcurrentStreams: maxStreams, maxHeaderListSize: maxHeaderSize };
   const server = !tls
@@ -50,7 +52,8 @@ function createNodeServer(limits: Limits, tls: TlsOptions | undefined, http2: bo
   // As properties, because the HTTP/2 server takes no options for its HTTP/1 side.
   return Object.assign(server as Server, {
     headersTimeout,
-    keepAliveTimeout,
+    // IdleSockets sees to that.
+    keepAliveTimeout: 0,
     maxHeaderSize,
     // For a body that no handler reads. One that is read has its own deadline, which comes first.
     requestTimeout: Math.min(headersTimeout + bodyTimeout, MAX_DELAY),
@@ -62,25 +65,36 @@ function createNodeServer(limits: Limits, tls: TlsOptions | undefined, http2: bo
 
 class NodeListener implements Listener {
   stopping = false;
+  readonly answers: AnswerQueue | undefined;
   readonly #server: Server;
   readonly #sessions = new Set<Http2Session>();
-  /** Under TLS: every socket, because Node's own list lacks those still in their handshake. */
+  /** Under TLS: the TCP sockets, which include those still in their handshake. */
   readonly #sockets = new Set<Socket>();
+  readonly #idle: IdleSockets;
   #closed: Promise<unknown> | undefined;
 
   constructor(server: Server, host: BackendHost, secure: boolean) {
     const handshake = new WsHandshake(host.limits, host.deflate);
+    const idle = (this.#idle = new IdleSockets(host.wheel, host.limits.keepAliveTimeout));
     this.#server = server;
+    this.answers = secure ? undefined : new AnswerQueue();
+    server.on(secure ? 'secureConnection' : 'connection', (socket: Socket) => {
+      if ((socket as Partial<TLSSocket>).alpnProtocol !== 'h2') idle.add(socket);
+    });
     server.on('request', (request: IncomingMessage, response: ServerResponse) => {
       host.serve(exchangeFor(request, response, this));
     });
     server.on('upgrade', (request: IncomingMessage, socket: Socket, head: Buffer) => {
+      // An answer to an earlier request on this socket must come first.
+      this.answers?.flush();
+      idle.forget(socket);
       if (!isWebSocketHandshake(request)) declineUpgrade(server, request, socket, head);
       else host.serve(new UpgradeExchange(request, socket, head, handshake, this).adopt());
     });
-    server.on('clientError', (error: NodeJS.ErrnoException, socket: Socket) =>
-      refuse(socket, error, host.limits),
-    );
+    server.on('clientError', (error: NodeJS.ErrnoException, socket: Socket) => {
+      this.answers?.flush();
+      refuse(socket, error, host.limits);
+    });
     if (!secure) return;
 
     const sockets = this.#sockets;
@@ -94,11 +108,14 @@ class NodeListener implements Listener {
       if (this.stopping) session.close();
     });
     // With a listener, Node does not destroy the session, so that its open streams can finish.
-    server.on('timeout', (idle: Socket | Http2Session) => ('goaway' in idle ? idle.close() : idle.destroy()));
+    server.on('timeout', (quiet: Socket | Http2Session) =>
+      'goaway' in quiet ? quiet.close() : quiet.destroy(),
+    );
   }
 
   async stop(): Promise<void> {
     this.stopping = true;
+    this.answers?.flush();
     // The HTTP server's own `close` would also destroy connections whose answer is ended but not yet sent.
     this.#closed = new Promise((resolve) => NetServer.prototype.close.call(this.#server, resolve));
     const closing = [...this.#sessions].map(
@@ -109,7 +126,7 @@ class NodeListener implements Listener {
 
   async destroy(): Promise<void> {
     this.#server.close();
-    (this.#server as Partial<Server>).closeAllConnections?.();
+    this.#idle.destroyAll();
     for (const session of this.#sessions) session.destroy();
     for (const socket of this.#sockets) socket.destroy();
     await this.#closed;

@@ -62,7 +62,7 @@ export class UpgradeExchange extends NodeExchange {
   }
 
   override respond(status: number, headers: string[], body: string | Buffer | undefined): boolean {
-    super.respond(status, headers, body);
+    super.respond(status, headers, typeof body === 'string' ? Buffer.from(body) : body);
     // The socket is ours until it has closed.
     return false;
   }

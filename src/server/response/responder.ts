@@ -7,7 +7,7 @@ import { HeaderBag } from '../../types/header-bag.js';
 import type { Exchange, ExchangeWatcher } from '../backend.js';
 import { requestAborted } from '../http-error.js';
 import type { Runtime } from '../runtime.js';
-import { adopt, cancel, isStream } from './source.js';
+import { adopt, cancel } from './source.js';
 
 /** Compresses one answer, either whole or piece by piece. */
 export interface Encoder {
@@ -94,7 +94,7 @@ export class Responder implements Alarm, ExchangeWatcher {
   /** Answers with a value that is not a stream. False if the client has left. */
   send(value: unknown): boolean {
     if (!this.#isOpen()) return false;
-    const view = value === undefined ? undefined : viewOf(value);
+    const view = value === undefined || isPlainObject(value) ? undefined : viewOf(value);
     const status = (this.status ||= value === undefined ? 204 : 200);
     const bodiless = status === 204 || status === 205 || status === 304 || value === undefined;
     const body = bodiless ? undefined : (view ?? stringify(value));
@@ -224,8 +224,10 @@ export class Responder implements Alarm, ExchangeWatcher {
           ? Buffer.from(plain)
           : plain;
       if (this.#over) return;
-      if (body.length <= WRITE_SIZE || this.#exchange.method === 'HEAD')
-        return this.#respond(type, body, body.length);
+      if (body.length <= WRITE_SIZE || this.#exchange.method === 'HEAD') {
+        this.#respond(type, body, body.length);
+        return;
+      }
       this.#exchange.begin(this.status, this.#headerList(type, body.length));
       await this.#write(body);
       this.#finish();
@@ -253,7 +255,8 @@ export class Responder implements Alarm, ExchangeWatcher {
     try {
       if (this.#exchange.method === 'HEAD' || this.status === 204 || this.status === 304) {
         begin(BYTES_TYPE);
-        return this.#finish();
+        this.#finish();
+        return;
       }
       // Other heads wait for the first chunk, so that a source that fails at once gets an error answer.
       if (this.#headers?.get('content-type')?.startsWith('text/event-stream')) begin(TEXT_TYPE);
@@ -328,8 +331,12 @@ export class Responder implements Alarm, ExchangeWatcher {
 }
 
 function stringify(value: unknown): string {
-  const json = isStream(value) ? undefined : (JSON.stringify(value) as string | undefined);
+  const json = JSON.stringify(value) as string | undefined;
   if (json !== undefined) return json;
-  const kind = isStream(value) ? 'a stream; use ctx.stream' : `a ${typeof value}`;
-  throw new TidewireError('ERR_INVALID_ARGUMENT', `The answer cannot be ${kind}`);
+  throw new TidewireError('ERR_INVALID_ARGUMENT', `The answer cannot be a ${typeof value}`);
+}
+
+/** The usual answer, which is then spared the tests for every kind of bytes. */
+function isPlainObject(value: unknown): boolean {
+  return (value as object | null)?.constructor === Object;
 }

@@ -2,7 +2,7 @@ import { constants, deflateRaw, deflateRawSync, type ZlibOptions } from 'node:zl
 
 import { Slice } from '../../types/slice.js';
 import { Frame, type Message, type Wire } from '../message.js';
-import { BINARY, buildFrame, COMPRESSED, TEXT } from './frames.js';
+import { BINARY, buildFrame, COMPRESSED, plainFrame, TEXT } from './frames.js';
 
 export interface PerMessageDeflate {
   /** Messages of fewer bytes are sent as they are. Default 1024. */
@@ -19,8 +19,7 @@ const MAX_JOBS = 2;
 const opcode = (message: Message): number => (typeof message.data === 'string' ? TEXT : BINARY);
 
 export const plainWire: Wire = {
-  encode: (message) =>
-    new Frame(buildFrame(opcode(message), message.data, Buffer.byteLength(message.data)), message),
+  encode: (message) => new Frame(plainFrame(message.data), message),
 };
 
 /** The wires of one server. No context is kept between messages, so a frame fits all who share a window size. */

@@ -52,6 +52,8 @@ export class WsHandshake {
       noServer: true,
       clientTracking: false,
       autoPong: false,
+      // The sink validates text as it decodes it.
+      skipUTF8Validation: true,
       WebSocket: WsSink,
       maxPayload: this.#limits.maxMessageSize,
       maxFragments: this.#limits.maxFragments,
@@ -59,7 +61,7 @@ export class WsHandshake {
       perMessageDeflate: compress && { serverNoContextTakeover: true },
       handleProtocols: () => this.#attempt?.protocol || false,
     };
-    return (new WebSocketServer(options) as SinkServer)
+    return new WebSocketServer(options)
       .on('wsClientError', (error) => ((this.#attempt as Attempt).outcome = error))
       .on('headers', (lines) => completeAnswer(lines, this.#attempt as Attempt));
   }

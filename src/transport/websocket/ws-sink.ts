@@ -1,8 +1,11 @@
+import { isUtf8 } from 'node:buffer';
 import type { Socket } from 'node:net';
 
-import { WebSocket, type RawData } from 'ws';
+import { WebSocket } from 'ws';
 
+import { TidewireError } from '../../types/errors.js';
 import { chosenReason, closeReason, type CloseReason } from '../close-reasons.js';
+import { writeDirectly } from '../direct-write.js';
 import type { ConnectionLimits } from '../limits.js';
 import type { Sink, SinkOwner } from '../sink.js';
 import { closeText } from './frames.js';
@@ -27,17 +30,12 @@ export class WsSink extends WebSocket implements Sink {
   #onWritten: (() => void) | undefined;
   #socketError: Error | undefined;
 
-  /** The emitters supply each listener's `this`, so a connection holds no closure. */
   bind(socket: Socket, limits: ConnectionLimits): void {
     this.#socket = socket;
     this.#limits = limits;
     if ('encrypted' in socket) this.#onWritten = this.#written.bind(this);
     (socket as OwnedSocket)[SINK] = this;
     socket.on('data', WsSink.#onData).on('error', WsSink.#onSocketError);
-    this.on('message', this.#onMessage)
-      .on('ping', this.#onPing)
-      .on('error', this.#onError)
-      .on('close', this.#onClose);
   }
 
   put(bytes: Buffer): boolean {
@@ -48,8 +46,10 @@ export class WsSink extends WebSocket implements Sink {
       socket.write(bytes, this.#onWritten);
       return false;
     }
+    const taken = writeDirectly(socket, bytes);
+    if (taken === bytes.length) return true;
     // A callback costs a tick for each write, and nearly all complete at once. So one is added only afterwards.
-    socket.write(bytes);
+    socket.write(bytes.subarray(taken));
     if (socket.writableLength === 0) return true;
     socket.write(EMPTY, this.#written.bind(this));
     return false;
@@ -66,24 +66,36 @@ export class WsSink extends WebSocket implements Sink {
     if (this.#finishing) super.close();
     // A code with no text is a bad frame, whose `error` event follows.
     else if (code === undefined || text !== undefined) {
-      this.owner.closeWith(chosenReason('client-close', code ?? 1005, text?.toString() ?? ''));
+      const message = this.#decode(Buffer.from(text ?? ''));
+      if (message !== undefined) this.owner.closeWith(chosenReason('client-close', code ?? 1005, message));
     }
+  }
+
+  /** Takes the events of `ws` with no table of listeners, which would cost every connection memory. */
+  override emit(event: string, first?: unknown, second?: unknown): boolean {
+    if (event === 'message') this.#onMessage(first as Buffer, second as boolean);
+    else if (event === 'ping') this.owner.pinged(first as Buffer);
+    else if (event === 'error') this.owner.closeWith(this.#reasonFor(first as Error), first as Error);
+    else if (event === 'close') this.#onClose(first as number, second as Buffer);
+    return true;
+  }
+
+  #onMessage(bytes: Buffer, binary: boolean): void {
+    const data = binary ? bytes : this.#decode(bytes);
+    if (data !== undefined) this.owner.received(data);
+  }
+
+  /** Decoding marks every malformed sequence with U+FFFD, so only text that holds one needs validating. */
+  #decode(bytes: Buffer): string | undefined {
+    const text = bytes.toString();
+    if (!text.includes('\uFFFD') || isUtf8(bytes)) return text;
+    const error = new TidewireError('ERR_INVALID_DATA', 'The text of a frame is not valid UTF-8');
+    this.owner.closeWith(closeReason('invalid-payload', error.message), error);
+    return undefined;
   }
 
   #written(error?: Error | null): void {
     if (!error) this.owner.written();
-  }
-
-  #onMessage(data: RawData, binary: boolean): void {
-    this.owner.received(binary ? (data as Buffer) : (data as Buffer).toString());
-  }
-
-  #onPing(payload: Buffer): void {
-    this.owner.pinged(payload);
-  }
-
-  #onError(error: NodeJS.ErrnoException): void {
-    this.owner.closeWith(this.#reasonFor(error), error);
   }
 
   #onClose(code: number, text: Buffer): void {
@@ -104,8 +116,7 @@ export class WsSink extends WebSocket implements Sink {
     if (code === 'WS_ERR_TOO_MANY_BUFFERED_PARTS') {
       return closeReason('too-many-fragments', `${message}; maxFragments is ${maxFragments}`);
     }
-    const undecodable = code === 'WS_ERR_INVALID_UTF8' || code.startsWith('Z_');
-    return closeReason(undecodable ? 'invalid-payload' : 'protocol-error', message);
+    return closeReason(code.startsWith('Z_') ? 'invalid-payload' : 'protocol-error', message);
   }
 
   static #onData(this: OwnedSocket, chunk: Buffer): void {

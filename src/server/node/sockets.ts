@@ -1,0 +1,67 @@
+import type { Socket } from 'node:net';
+
+import type { Alarm, Wheel } from '../../transport/wheel.js';
+
+/** For each HTTP/1 socket, what to call when it closes: one function for each answer that is not yet out. */
+const busy = new WeakMap<Socket, Set<() => void>>();
+
+/** Marks a socket as serving a request. Node tells a pipelined answer nothing when its socket dies; this does. */
+export function occupy(socket: Socket, onClose: () => void): void {
+  let answers = busy.get(socket);
+  if (!answers) busy.set(socket.once('close', closeAnswers), (answers = new Set()));
+  answers.add(onClose);
+}
+
+export function vacate(socket: Socket, onClose: () => void): void {
+  busy.get(socket)?.delete(onClose);
+}
+
+function closeAnswers(this: Socket): void {
+  for (const onClose of busy.get(this) ?? []) onClose();
+}
+
+/** In how many sweeps the timeout is counted. */
+const SWEEPS = 8;
+
+/** Closes HTTP/1 connections that stay idle. Node's own way makes and clears a timer for every request. */
+export class IdleSockets implements Alarm {
+  due = 0;
+  readonly #sockets = new Map<Socket, { read: number; sweeps: number }>();
+  readonly #wheel: Wheel;
+  readonly #period: number;
+  readonly #onClose: (this: Socket) => void;
+
+  constructor(wheel: Wheel, timeout: number) {
+    const forget = (socket: Socket): void => this.forget(socket);
+    this.#wheel = wheel;
+    this.#period = timeout / SWEEPS;
+    this.#onClose = function (): void {
+      forget(this);
+    };
+  }
+
+  add(socket: Socket): void {
+    this.#sockets.set(socket.on('close', this.#onClose), { read: 0, sweeps: 0 });
+    if (this.due === 0) this.#wheel.set(this, this.#period);
+  }
+
+  forget(socket: Socket): void {
+    this.#sockets.delete(socket.off('close', this.#onClose));
+    if (this.#sockets.size === 0) this.#wheel.clear(this);
+  }
+
+  destroyAll(): void {
+    for (const socket of this.#sockets.keys()) socket.destroy();
+    this.#wheel.clear(this);
+  }
+
+  ring(): void {
+    for (const [socket, seen] of this.#sockets) {
+      const active = socket.bytesRead !== seen.read || (busy.get(socket)?.size ?? 0) > 0;
+      seen.read = socket.bytesRead;
+      seen.sweeps = active ? 0 : seen.sweeps + 1;
+      if (seen.sweeps > SWEEPS) socket.destroy();
+    }
+    this.#wheel.set(this, this.#period);
+  }
+}
