@@ -5,10 +5,10 @@ import type { NdjsonConn } from '../transport/stream/ndjson.js';
 import type { SseConn } from '../transport/stream/sse.js';
 import type { WebSocketConn } from '../transport/websocket/connection.js';
 import { noop } from '../types/checks.js';
-import { TidewireError } from '../types/errors.js';
+import { quote, TidewireError } from '../types/errors.js';
 import type { AnyListener } from '../types/event-emitter.js';
 import type { ByteSource } from '../types/growable-buffer.js';
-import type { HeaderBag } from '../types/header-bag.js';
+import { TOKEN, type HeaderBag } from '../types/header-bag.js';
 import {
   acceptNdjson,
   acceptSse,
@@ -125,16 +125,12 @@ export class HttpContext<Params = AnyParams, State = AnyState> extends RequestVi
     else this.once('close', cleanup);
   }
 
-  /** Adds request header names to `Vary`, keeping those that are there. */
+  /** Adds request header names to the answer's `Vary`. They stay even if that header is set afterwards. */
   vary(...names: string[]): void {
-    const listed = this.responseHeaders
-      .getAll('vary')
-      .flatMap((line) => line.split(',').map((name) => name.trim()));
-    for (const name of names) {
-      if (!listed.some((other) => other === '*' || other.toLowerCase() === name.toLowerCase()))
-        listed.push(name);
-    }
-    this.responseHeaders.set('vary', listed.join(', '));
+    const wrong = names.find((name) => !TOKEN.test(name));
+    if (wrong !== undefined)
+      throw new TidewireError('ERR_INVALID_HEADER', `${quote(wrong)} is not a header name`);
+    (this.responder.varies ??= []).push(...names);
   }
 
   /**
@@ -227,9 +223,9 @@ export class HttpContext<Params = AnyParams, State = AnyState> extends RequestVi
   }
 
   /** @internal Every listener passes here, so this is where the end starts to matter. */
-  protected override wrap(listener: AnyListener): AnyListener {
+  protected override wrap(listener: AnyListener, event: keyof ContextEvents): AnyListener {
     this.#follow();
-    return super.wrap(listener);
+    return super.wrap(listener, event);
   }
 
   /** @internal */

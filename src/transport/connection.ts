@@ -207,8 +207,8 @@ export abstract class Connection<
   }
 
   /** @internal */
-  fault(error: Error, listener?: unknown): void {
-    if (this.isErrorListener(listener)) this.host.report(error, this, false);
+  fault(error: Error, inErrorListener = false): void {
+    if (inErrorListener) this.host.report(error, this, false);
     else this.#report(error, false);
     this.closeWith(closeReason('handler-error'));
   }

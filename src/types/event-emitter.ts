@@ -57,7 +57,7 @@ export class EventEmitter<Events extends EventMap<Events> = Record<EventName, un
     const before = this.listenerCount(event);
     // The registry would take a missing listener to mean all of them.
     if (before === 0 || typeof listener !== 'function') return false;
-    this.#registry?.removeListener(event as EventName, this.wrap(listener as AnyListener));
+    this.#registry?.removeListener(event as EventName, this.wrap(listener as AnyListener, event));
     return this.listenerCount(event) < before;
   }
 
@@ -92,8 +92,8 @@ export class EventEmitter<Events extends EventMap<Events> = Record<EventName, un
     return this.#registry !== undefined;
   }
 
-  /** @internal What is stored for a listener. The same listener must always give the same function. */
-  protected wrap(listener: AnyListener): AnyListener {
+  /** @internal What is stored for a listener. The same arguments must always give the same function. */
+  protected wrap(listener: AnyListener, _event: keyof Events): AnyListener {
     return listener;
   }
 
@@ -108,7 +108,7 @@ export class EventEmitter<Events extends EventMap<Events> = Record<EventName, un
     }
     this.#registry ??= new Registry();
     for (const listener of listeners) {
-      this.#registry[method](event as EventName, this.wrap(listener as AnyListener), this);
+      this.#registry[method](event as EventName, this.wrap(listener as AnyListener, event), this);
     }
     return this;
   }

@@ -11,8 +11,8 @@ export class ReportingEmitter<
   }
 
   /** @internal */
-  fault(error: Error, listener?: unknown): void {
-    if (this.isErrorListener(listener)) console.error(error);
+  fault(error: Error, inErrorListener = false): void {
+    if (inErrorListener) console.error(error);
     else this.report(error);
   }
 }

@@ -18,7 +18,7 @@ import type { Limits } from '../options.js';
 import { tlsOptions } from '../tls-options.js';
 import { AnswerQueue } from './answer-queue.js';
 import { exchangeFor } from './http2-exchange.js';
-import { IdleSockets } from './sockets.js';
+import { IdleSockets, isBusy } from './sockets.js';
 import { declineUpgrade, isWebSocketHandshake, UpgradeExchange } from './upgrade-exchange.js';
 
 /** Enough for the clients that reconnect together after a restart. The kernel may lower it. */
@@ -85,10 +85,11 @@ class NodeListener implements Listener {
       host.serve(exchangeFor(request, response, this));
     });
     server.on('upgrade', (request: IncomingMessage, socket: Socket, head: Buffer) => {
-      // An answer to an earlier request on this socket must come first.
+      // An answer to an earlier request on this socket must come first, or the socket cannot be handed over.
       this.answers?.flush();
       idle.forget(socket);
-      if (!isWebSocketHandshake(request)) declineUpgrade(server, request, socket, head);
+      if (isBusy(socket)) socket.destroy();
+      else if (!isWebSocketHandshake(request)) declineUpgrade(server, request, socket, head);
       else host.serve(new UpgradeExchange(request, socket, head, handshake, this).adopt());
     });
     server.on('clientError', (error: NodeJS.ErrnoException, socket: Socket) => {
@@ -104,13 +105,10 @@ class NodeListener implements Listener {
     server.on('connection', (socket: Socket) => sockets.add(socket.on('close', forget)));
     server.on('session', (session: Http2Session) => {
       this.#sessions.add(session.once('close', () => this.#sessions.delete(session)));
-      session.setTimeout(host.limits.keepAliveTimeout);
+      // Streams that are open may still finish.
+      session.setTimeout(host.limits.keepAliveTimeout, () => session.close());
       if (this.stopping) session.close();
     });
-    // With a listener, Node does not destroy the session, so that its open streams can finish.
-    server.on('timeout', (quiet: Socket | Http2Session) =>
-      'goaway' in quiet ? quiet.close() : quiet.destroy(),
-    );
   }
 
   async stop(): Promise<void> {

@@ -16,6 +16,10 @@ export function vacate(socket: Socket, onClose: () => void): void {
   busy.get(socket)?.delete(onClose);
 }
 
+export function isBusy(socket: Socket): boolean {
+  return (busy.get(socket)?.size ?? 0) > 0;
+}
+
 function closeAnswers(this: Socket): void {
   for (const onClose of busy.get(this) ?? []) onClose();
 }
@@ -57,7 +61,7 @@ export class IdleSockets implements Alarm {
 
   ring(): void {
     for (const [socket, seen] of this.#sockets) {
-      const active = socket.bytesRead !== seen.read || (busy.get(socket)?.size ?? 0) > 0;
+      const active = socket.bytesRead !== seen.read || isBusy(socket);
       seen.read = socket.bytesRead;
       seen.sweeps = active ? 0 : seen.sweeps + 1;
       if (seen.sweeps > SWEEPS) socket.destroy();

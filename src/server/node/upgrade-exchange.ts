@@ -44,7 +44,12 @@ export class UpgradeExchange extends NodeExchange {
     if (this.#refusal) return this.#refusal;
     const response = (this.#refusal = new ServerResponse(this.request));
     response.shouldKeepAlive = false;
-    response.assignSocket(this.#socket.resume());
+    try {
+      response.assignSocket(this.#socket.resume());
+    } catch {
+      // The client sent the handshake behind a request whose answer still holds the socket.
+      this.#socket.destroy();
+    }
     return response.once('finish', () => {
       this.#complete = !this.#socket.destroyed;
       this.#socket.destroySoon();

@@ -44,6 +44,7 @@ export class Responder implements Alarm, ExchangeWatcher {
   due = 0;
   /** 0 until it is set. */
   status = 0;
+  varies: string[] | undefined;
   chooseEncoder: EncoderChoice | undefined;
   /** The stream that a handler started, and may not have awaited. */
   streaming: Promise<void> | undefined;
@@ -300,6 +301,7 @@ export class Responder implements Alarm, ExchangeWatcher {
 
   #headerList(type: string | undefined, length: number | undefined): string[] {
     const list: string[] = [];
+    if (this.varies) addVary(this.headers, this.varies);
     const own = this.#headers;
     if (own) {
       if (length !== undefined || this.status === 204) own.delete('content-length');
@@ -328,6 +330,15 @@ export class Responder implements Alarm, ExchangeWatcher {
     this.#runtime.pending.delete(this);
     this.#runtime.released();
   }
+}
+
+function addVary(headers: HeaderBag, names: readonly string[]): void {
+  const listed = headers.getAll('vary').flatMap((line) => line.split(',').map((name) => name.trim()));
+  for (const name of names) {
+    if (!listed.some((other) => other === '*' || other.toLowerCase() === name.toLowerCase()))
+      listed.push(name);
+  }
+  headers.set('vary', listed.join(', '));
 }
 
 function stringify(value: unknown): string {

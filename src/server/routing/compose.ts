@@ -1,5 +1,5 @@
 import type { AnyParams, AnyState } from '../../transport/connection.js';
-import { isPromise, noop } from '../../types/checks.js';
+import { isPromise } from '../../types/checks.js';
 import { TidewireError, toError } from '../../types/errors.js';
 import type { HttpContext } from '../context.js';
 
@@ -43,33 +43,48 @@ function keep(ctx: AnyContext, value: unknown): unknown {
 
 function runAround(ctx: AnyContext, middleware: AnyMiddleware, rest: Step): PromiseLike<unknown> | undefined {
   let inner: Promise<unknown> | undefined;
-  let state = 'idle' as 'idle' | 'running' | 'failed' | 'passed';
-
   const next: Next = () => {
     if (inner) throw new TidewireError('ERR_NEXT_CALLED_TWICE', 'A middleware called next() twice');
     try {
       const running = rest(ctx);
-      state = running ? 'running' : 'passed';
-      inner = Promise.resolve(running ? running.then(() => ctx.answer) : ctx.answer);
+      inner = running ? Outcome.of(running, ctx) : Promise.resolve(ctx.answer);
     } catch (error) {
-      state = 'failed';
-      inner = Promise.reject(toError(error));
+      inner = Outcome.of(Promise.reject(toError(error)), ctx);
     }
-    if (state !== 'passed')
-      inner
-        .then(
-          () => (state = 'passed'),
-          () => (state = 'failed'),
-        )
-        .catch(noop);
     return inner;
   };
 
+  const settle = (value: unknown): PromiseLike<unknown> | undefined => {
+    keep(ctx, value);
+    // Middleware that called `next` and did not wait for it must neither cut the chain short nor hide its error.
+    const owed =
+      inner instanceof Outcome && (!inner.observed || (!inner.settled && value === undefined && !ctx.done));
+    return owed ? inner : undefined;
+  };
+
   const result = middleware(ctx, next);
-  if (state === 'passed' && result === inner) return undefined;
-  // Middleware that called `next` and did not wait for it must neither cut the chain short nor hide its error.
-  if (!isPromise(result)) return result === undefined && state !== 'passed' ? inner : void keep(ctx, result);
-  return result.then((value) =>
-    value === undefined && state === 'running' && !ctx.done ? inner : keep(ctx, value),
-  );
+  if (result === inner) return inner instanceof Outcome ? inner : undefined;
+  return isPromise(result) ? result.then(settle) : settle(result);
+}
+
+/** The promise of a chain that may still fail. It knows whether anybody has asked for its result. */
+class Outcome extends Promise<unknown> {
+  static override readonly [Symbol.species] = Promise;
+  observed = false;
+  settled = false;
+
+  static of(chain: PromiseLike<unknown>, ctx: AnyContext): Outcome {
+    const outcome = new Outcome((resolve, reject) => void chain.then(() => resolve(ctx.answer), reject));
+    const mark = (): void => void (outcome.settled = true);
+    void Promise.prototype.then.call(outcome, mark, mark);
+    return outcome;
+  }
+
+  override then<Value = unknown, Rescued = never>(
+    fulfilled?: ((value: unknown) => Value | PromiseLike<Value>) | null,
+    rejected?: ((reason: unknown) => Rescued | PromiseLike<Rescued>) | null,
+  ): Promise<Value | Rescued> {
+    this.observed = true;
+    return super.then(fulfilled, rejected);
+  }
 }

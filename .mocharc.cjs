@@ -1,0 +1,10 @@
+module.exports = {
+  require: 'test/support/hooks.js',
+  reporter: 'test/support/reporter.js',
+  recursive: true,
+  extension: ['.test.js'],
+  timeout: 30_000,
+  'forbid-only': Boolean(process.env.CI),
+  'forbid-pending': Boolean(process.env.CI),
+  'node-option': ['expose-gc'],
+};

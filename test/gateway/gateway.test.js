@@ -1,0 +1,172 @@
+import assert from 'node:assert/strict';
+import { execFile } from 'node:child_process';
+import { gzipSync } from 'node:zlib';
+
+import { ndjson, sse, websocket } from '../support/clients.js';
+import { BIN, startGateway } from '../support/gateway.js';
+import { rawSocket, request } from '../support/http.js';
+import { range } from '../support/inbox.js';
+
+const run = (...args) =>
+  new Promise((resolve) =>
+    execFile(process.execPath, [BIN, ...args], (error, out, err) =>
+      resolve({ code: error?.code ?? 0, out, err }),
+    ),
+  );
+const take = async (client, count) => (await client.messages.take(count)).map((json) => JSON.parse(json));
+
+describe('tidewire command', () => {
+  it('has help and a version', async () => {
+    for (const args of [['--help'], ['serve', '--help'], []])
+      assert.match((await run(...args)).out, /--port.*--host.*--history/s);
+    assert.match((await run('--version')).out, /^\d+\.\d+\.\d+\n$/);
+  });
+
+  it('names a wrong argument, and a port that is taken', async () => {
+    for (const [args, message] of [
+      [['serv'], /"serv"/],
+      [['serve', '--prot=1'], /--prot/],
+      [['serve', '--port', '70000'], /--port.*"70000"/],
+      [['serve', '--history=many'], /--history.*"many"/],
+      [['serve', '80'], /"80"/],
+      [['serve', '--host='], /--host/],
+    ]) {
+      const { code, err } = await run(...args);
+      assert.equal(code, 2);
+      assert.match(err, message);
+    }
+    const { code, err } = await run('serve', '--port', (await startGateway()).port);
+    assert.deepEqual([code, /in use/.test(err)], [1, true]);
+  });
+
+  it('on SIGTERM answers long-polls, tells streams to reconnect, and exits', async () => {
+    const { url, port, stop } = await startGateway();
+    const waiting = await rawSocket(port, 'GET /topics/t?wait=300 HTTP/1.1\r\nHost: localhost\r\n\r\n');
+    const clients = [await websocket(url, '/topics/t'), await sse(url, '/topics/t')];
+    assert.equal(await stop(), 0);
+    assert.match(await waiting.ended, /^HTTP\/1.1 200.*"messages":\[\]/s);
+    for (const client of clients) assert.equal((await client.closed).code, 1012);
+  });
+});
+
+describe('gateway', () => {
+  for (const connect of [websocket, sse, ndjson]) {
+    it(`hands out a cursor, follows several topics, and resumes: ${connect.name}`, async () => {
+      const { url, publish } = await startGateway('--history', '2');
+      const first = await connect(url, '/topics/a,b');
+      const [hello] = await take(first, 1);
+      await publish('b', 'one');
+      const [one] = await take(first, 1);
+      assert.deepEqual([hello.gap, one], [false, { id: one.id, topic: 'b', data: 'one' }]);
+      first.drop();
+
+      for (const [topic, body] of [
+        ['a', 'two'],
+        ['c', 'not this'],
+        ['b', 'three'],
+      ])
+        await publish(topic, body);
+      const second = await connect(url, `/topics/b,a?after=${one.id}`);
+      await publish('b', 'four');
+      assert.deepEqual(
+        (await take(second, 4)).map(({ gap, data }) => data ?? gap),
+        [false, 'two', 'three', 'four'],
+      );
+      const stale = await connect(url, `/topics/a,b?after=${hello.cursor}`);
+      assert.deepEqual(
+        (await take(stale, 4)).map(({ gap, data }) => data ?? gap),
+        [true, 'two', 'three', 'four'],
+      );
+      await assert.rejects(connect(url, '/topics/a?after=junk'), { status: 400, message: /is not a cursor/ });
+    });
+  }
+
+  it('long-polls from a cursor', async () => {
+    const { url, publish, poll } = await startGateway();
+    const { cursor, ...empty } = await poll('news');
+    assert.deepEqual(empty, { messages: [], gap: false });
+    const waiting = request(url, `/topics/news?after=${cursor}`, { headers: { accept: '*/*' } });
+    const { id } = (await publish('news', 'hello')).json;
+    const { json, headers } = await waiting;
+    assert.deepEqual(
+      [json, headers['cache-control']],
+      [{ messages: [{ id, topic: 'news', data: 'hello' }], cursor: id, gap: false }, 'no-store'],
+    );
+    assert.deepEqual((await request(url, `/topics/news?after=${id}&wait=0.01`)).json.messages, []);
+  });
+
+  it('prefers Last-Event-ID to the query, and can send bare payloads', async () => {
+    const { url, publish } = await startGateway();
+    const ids = [];
+    for (const body of ['a', 'b', 'c']) ids.push((await publish('t', body)).json.id);
+    const headers = {
+      'last-event-id': ids[1],
+      accept: 'Text/Event-Stream; charset=utf-8, application/json;q=0.5',
+    };
+    assert.equal(
+      await (await sse(url, `/topics/t?envelope=false&after=${ids[0]}`, { headers })).messages.next(),
+      'c',
+    );
+    assert.deepEqual(
+      await (await websocket(url, `/topics/t?envelope=false&after=${ids[0]}`)).messages.take(2),
+      ['b', 'c'],
+    );
+  });
+
+  it('decodes text in any declared spelling, and keeps binary intact', async () => {
+    const { publish, poll } = await startGateway();
+    const roundTrip = async (body, type) => {
+      const { cursor } = await poll('t');
+      await publish('t', body, type ? { 'content-type': type } : {});
+      const [{ data, encoding }] = (await poll('t', `after=${cursor}`)).messages;
+      return encoding ? Buffer.from(data, encoding) : data;
+    };
+    const text = 'é€\r\na=1&b';
+    const form = 'application/x-www-form-urlencoded';
+    for (const [body, type] of [
+      [text],
+      [text, form],
+      [`\uFEFF${text}`, form],
+      [text, 'application/cloudevents+json'],
+      [Buffer.from(`\uFEFF${text}`, 'utf16le'), 'TEXT/Plain'],
+      [Buffer.from(text.replace('€', '\xa4'), 'latin1'), 'text/plain; charset=ISO-8859-15'],
+    ]) {
+      assert.equal(await roundTrip(body, type), text);
+    }
+    assert.equal(await roundTrip(Buffer.from('93fa967b', 'hex'), 'text/plain;charset=Shift_JIS'), '日本');
+    assert.equal(await roundTrip(''), '');
+    const bytes = Buffer.from(range(256));
+    for (const [body, type] of [
+      [bytes],
+      [bytes, form],
+      [bytes, 'image/png; charset=binary'],
+      [Buffer.from('\uFEFFtext'), 'application/octet-stream'],
+      [Buffer.from('fffe4100', 'hex'), form],
+    ]) {
+      assert.deepEqual(await roundTrip(body, type), body);
+    }
+  });
+
+  it('refuses bad requests with the cause, and publishes nothing for them', async () => {
+    const { url, publish, poll } = await startGateway();
+    const { cursor } = await poll('t');
+    for (const [answer, status, detail] of [
+      [await publish('t,u', 'x'), 400, /one topic/],
+      [await publish('t'.repeat(600), 'x'), 400, /limit is 512/],
+      [await publish('t', Buffer.from([0xe9]), { 'content-type': 'text/plain' }), 400, /not valid utf-8/],
+      [await publish('t', gzipSync('x'), { 'content-encoding': 'gzip' }), 415, /gzip/],
+      [
+        await publish('t', Buffer.alloc(9_000_000), { connection: 'keep-alive' }),
+        413,
+        /9000000 bytes.*8388608/,
+      ],
+      [await publish('t', 'x', { origin: 'https://other.example' }), 403, /another origin/],
+      [await request(url, '/topics/t?wait=soon'), 400, /wait takes from 0 to 300/],
+      [await request(url, '/topics/t,'), 400, /cannot be empty/],
+    ]) {
+      assert.equal(answer.status, status);
+      assert.match(answer.json.detail, detail);
+    }
+    assert.deepEqual((await poll('t', `after=${cursor}`)).messages, []);
+  });
+});

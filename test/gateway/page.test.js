@@ -1,0 +1,68 @@
+import assert from 'node:assert/strict';
+import { execFile } from 'node:child_process';
+import { promisify } from 'node:util';
+
+import { openPage } from '../support/browser.js';
+import { startGateway } from '../support/gateway.js';
+import { need } from '../support/system.js';
+
+const rows = (page) => page.locator('#log .data').allTextContents();
+const shown = (page, text) => page.locator('#log .data').getByText(text, { exact: true }).waitFor();
+
+async function choose(page, transport) {
+  await page.getByRole('radio', { name: transport }).check();
+  await page.getByText(`Live on ${transport}`).waitFor();
+}
+
+describe('gateway page', () => {
+  it('shows what curl publishes on WebSocket and on EventSource, as a long-polling curl gets it', async function () {
+    const path = need(this, 'curl');
+    const curl = async (...args) =>
+      JSON.parse((await promisify(execFile)(path, ['-sS', '--noproxy', '*', ...args])).stdout);
+    const first = await openPage(this);
+    const pages = [first, await first.context().browser().newPage()];
+    const { url } = await startGateway();
+    for (const [index, transport] of ['WebSocket', 'SSE'].entries())
+      await pages[index].goto(url).then(() => choose(pages[index], transport));
+
+    const { cursor } = await curl(`${url}/topics/news?wait=0`);
+    const waiting = curl(`${url}/topics/news?after=${cursor}`);
+    const { id } = await curl('-d', 'hello', `${url}/topics/news`);
+    assert.deepEqual((await waiting).messages, [{ id, topic: 'news', data: 'hello' }]);
+    for (const page of pages) await shown(page, 'hello');
+  });
+
+  it('publishes and watches on each transport, each message once, with markup left as text', async function () {
+    const page = await openPage(this);
+    const { url } = await startGateway();
+    const faults = [];
+    page.on('pageerror', (error) => faults.push(error)).on('console', (line) => faults.push(line.text()));
+    await page.goto(url);
+    const sent = [];
+    for (const transport of ['WebSocket', 'SSE', 'NDJSON', 'Long-poll']) {
+      await choose(page, transport);
+      sent.unshift(`<img src=x onerror=alert(1)> ü ${transport}`);
+      await page.getByLabel('Message', { exact: true }).fill(sent[0]);
+      await page.getByRole('button', { name: 'Publish' }).click();
+      await shown(page, sent[0]);
+      assert.equal(await page.locator('#log .via').first().textContent(), transport);
+    }
+    assert.deepEqual([await rows(page), await page.locator('img').count(), faults], [sent, 0, []]);
+  });
+
+  it('reconnects after a restart and shows the gap, and shows a refusal', async function () {
+    const page = await openPage(this);
+    const before = await startGateway();
+    await page.goto(before.url);
+    await choose(page, 'WebSocket');
+    await before.stop();
+    const after = await startGateway('--port', before.port);
+    await after.publish('news', Buffer.from([0, 255]));
+    await shown(page, '2 bytes of binary data');
+    assert.match((await rows(page))[1], /^Gap/);
+
+    await page.getByLabel('Topics').fill('t'.repeat(600));
+    await page.keyboard.press('Enter');
+    await page.getByRole('status').getByText('the limit is 512').waitFor();
+  });
+});

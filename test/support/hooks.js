@@ -1,0 +1,53 @@
+// Runs each test's cleanups, and then fails it if it left a socket, a child process or a timer behind.
+import assert from 'node:assert/strict';
+import { setTimeout as sleep } from 'node:timers/promises';
+
+import fc from 'fast-check';
+
+import { runCleanups } from './cleanup.js';
+
+fc.configureGlobal({ seed: Number(process.env.SEED ?? 20261220), numRuns: Number(process.env.RUNS ?? 150) });
+
+// Node does not list timers that were unref'd, as ours are, so those are recorded as they are made.
+const ownTimers = new Map();
+const dist = new URL('../../dist/', import.meta.url).href;
+for (const name of ['setTimeout', 'setInterval']) {
+  const original = globalThis[name];
+  globalThis[name] = Object.defineProperties((...args) => {
+    const timer = original(...args);
+    const caller = new Error().stack.split('\n')[2];
+    if (caller?.includes(dist)) ownTimers.set(timer, caller.trim());
+    return timer;
+  }, Object.getOwnPropertyDescriptors(original));
+}
+
+function leftovers(kinds) {
+  for (const timer of ownTimers.keys()) if (timer._destroyed) ownTimers.delete(timer);
+  return [...ownTimers.values(), ...process.getActiveResourcesInfo().filter((kind) => kinds.test(kind))];
+}
+
+/** Closing takes a few turns, and no event tells that everything has. */
+async function assertNothingLeft(kinds) {
+  for (let tries = 0; tries < 400 && leftovers(kinds).length > 0; tries++) await sleep(5);
+  const left = leftovers(kinds);
+  ownTimers.clear();
+  assert.deepEqual(left, [], 'something was left running');
+}
+
+let rejections = [];
+process.on('unhandledRejection', (reason) => rejections.push(reason));
+
+export const mochaHooks = {
+  async afterEach() {
+    await runCleanups();
+    await assertNothingLeft(/^(TCP|Process)/);
+    const unhandled = rejections;
+    rejections = [];
+    assert.deepEqual(unhandled, [], 'a promise was rejected unobserved');
+  },
+  async afterAll() {
+    // Mocha's own deadline for this hook would count as a timer.
+    this.timeout(0);
+    await assertNothingLeft(/^(TCP|Process|Timeout)/);
+  },
+};
