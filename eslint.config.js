@@ -21,7 +21,7 @@ export default defineConfig(
   js.configs.recommended,
   { languageOptions: { globals: globals.node }, rules: { eqeqeq: 'error', 'prefer-const': 'error' } },
   {
-    files: ['**/*.ts'],
+    files: ['src/**/*.ts'],
     extends: [ts.configs.strictTypeChecked],
     languageOptions: { parserOptions: { projectService: true, tsconfigRootDir: import.meta.dirname } },
     rules: {
@@ -44,5 +44,6 @@ export default defineConfig(
     regex: '^\\.\\./(?!(types/|middleware/)?index\\.js$)',
     message: 'The gateway stands on the public entry points alone.',
   }),
+  { files: ['test/**/*.ts'], extends: [ts.configs.recommended] },
   { files: ['test/**/*.js'], languageOptions: { globals: globals.mocha } },
 );

@@ -1,6 +1,5 @@
 // One client for each transport, all of one shape: `messages`, `closed`, `stall`, `flow` and `drop`.
 import assert from 'node:assert/strict';
-import { once } from 'node:events';
 import { createInterface } from 'node:readline';
 import { text } from 'node:stream/consumers';
 

@@ -1,0 +1,37 @@
+// Compiled, never run: what a TypeScript user can write, and what the compiler must refuse.
+import { cors, createServer, Hub, type Handlers, type Middleware } from 'tidewire';
+import { compress } from 'tidewire/middleware';
+import { EventEmitter } from 'tidewire/types';
+
+const app = createServer<{ user: string }>();
+const hub = new Hub();
+const auth: Middleware<{ user: string }> = (ctx, next) => {
+  ctx.state.user = ctx.query.get('user', 'guest');
+  return next();
+};
+app.use(cors({ origin: (origin) => origin === 'https://app.example' }), compress(), auth);
+
+app.get('/users/{id}/files/{path...}', auth, (ctx) => ctx.params.id + ctx.params.path + ctx.state.user);
+app.group('/orgs/{org}').post(
+  '/{team}',
+  (ctx, next) => ctx.params.org && next(),
+  (ctx) => ctx.params.org + ctx.params.team,
+);
+// @ts-expect-error The pattern has no such name.
+app.get('/users/{id}', (ctx) => ctx.params.name);
+// @ts-expect-error The state has no such key.
+app.get('/', (ctx) => ctx.state.role);
+// @ts-expect-error Internal members are not in the declarations.
+app.get('/', (ctx) => ctx.responder);
+
+const room: Handlers = {
+  open: (conn) => hub.subscribe('lobby', conn),
+  message: (conn, data) => hub.publish('lobby', data, { except: conn }),
+};
+app.ws('/live', auth, room).sse('/events', room).ndjson('/lines', room);
+app.ws('/rooms/{name}', { open: (conn) => conn.send(conn.params.name + conn.state.user + conn.protocol) });
+app.sse('/ticks', { open: (conn) => conn.send('tick', { id: conn.lastEventId }) });
+app.get('/own', (ctx) => ctx.upgrade().on('close', (reason) => reason.reconnect));
+
+// @ts-expect-error The event takes a number.
+new EventEmitter<{ tick: [number] }>().emit('tick', 'one');
