@@ -17,6 +17,7 @@ Options:
   --port PORT     the port to listen on; 0 for any free one   (default 8080)
   --host HOST     the address to listen on               (default 127.0.0.1)
   --history N     messages kept in each topic, for resuming   (default 1000)
+                  (at most 32 MiB of them, for 10 minutes)
   -h, --help      show this text
   -v, --version   show the version
 

@@ -12,13 +12,18 @@ const MAX_WAIT = 300;
 
 export function subscribe(hub: Hub, ctx: TopicContext): Promise<string> | undefined {
   const topics = ctx.params.topic.split(',');
-  // An EventSource reconnects to the same URL, so its header is newer than the query.
-  const after = ctx.header('last-event-id') || ctx.query.get('after') || undefined;
+  const type = acceptedType(ctx);
+  // An EventSource reconnects to the same URL, so its header is newer than the query. The hub reads that
+  // itself, and tells a gap for an id that is not ours, where a 400 would stop the EventSource for good.
+  const lastEventId = ctx.header('last-event-id');
+  const after =
+    lastEventId && type === SSE_TYPE && !ctx.isUpgrade
+      ? undefined
+      : lastEventId || ctx.query.get('after') || undefined;
   Hub.check(topics, after);
   ctx.vary('Accept');
   ctx.responseHeaders.merge({ 'cache-control': 'no-store', 'x-content-type-options': 'nosniff' });
 
-  const type = acceptedType(ctx);
   if (!ctx.isUpgrade && type === JSON_TYPE) return longPoll(hub, ctx, topics, after);
 
   const envelope = flag(ctx, 'envelope');

@@ -33,10 +33,13 @@ export class Feed implements TopicListener {
   readonly codec: CursorCodec;
   /** The position of each topic, in the order of `topics`. */
   readonly positions: Position[] = [];
-  readonly live = new Set<LiveUser>();
   readonly taps = new Set<Tap>();
   /** The answer that the long-polls of this turn got. */
   answer: { key: string; batch: Batch } | undefined;
+  readonly #live = new Set<LiveUser>();
+  /** While an entry is handed out: those who came meanwhile. Their cursor is already past it. */
+  #latecomers: Set<LiveUser> | undefined;
+  #delivering = false;
   readonly #users = new Set<FeedUser>();
   readonly #unused: () => void;
   #unstarted: number;
@@ -65,6 +68,15 @@ export class Feed implements TopicListener {
     for (const topic of this.topics) this.broker.unlisten(topic, this);
   }
 
+  follow(user: LiveUser): void {
+    (this.#delivering ? (this.#latecomers ??= new Set()) : this.#live).add(user);
+  }
+
+  unfollow(user: LiveUser): void {
+    this.#live.delete(user);
+    this.#latecomers?.delete(user);
+  }
+
   tap(): Tap {
     const tap: Tap = { entries: [], broken: false };
     this.taps.add(tap);
@@ -86,7 +98,7 @@ export class Feed implements TopicListener {
       for (const user of [...this.#users]) if (this.#users.has(user)) user.begin();
     } else if (this.#unstarted === 0) {
       const notice = { cursor: this.cursor, gap: true };
-      for (const user of this.live) user.notify(notice);
+      for (const user of this.#live) user.notify(notice);
       for (const tap of this.taps) {
         tap.broken = true;
         tap.wake?.();
@@ -103,9 +115,13 @@ export class Feed implements TopicListener {
       tap.entries.push(entry);
       tap.wake?.();
     }
-    if (this.live.size === 0) return;
+    if (this.#live.size === 0) return;
     const delivery = new Delivery(entry, this.cursor);
-    for (const user of this.live) user.deliver(delivery);
+    this.#delivering = true;
+    for (const user of this.#live) user.deliver(delivery);
+    this.#delivering = false;
+    for (const user of this.#latecomers ?? []) this.#live.add(user);
+    this.#latecomers = undefined;
   }
 
   fail(error?: Error): void {

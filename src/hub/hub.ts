@@ -51,6 +51,7 @@ export class Hub extends ReportingEmitter<HubEvents> {
   readonly #broker: Broker;
   readonly #feeds = new Map<string, Feed>();
   readonly #members = new Map<Subscriber, FeedSubscription[]>();
+  readonly #resumed = new WeakMap<Subscriber, string[]>();
   readonly #owner: SubscriptionOwner = {
     removed: (subscription) => this.#removed(subscription),
     report: (error) => this.report(error),
@@ -96,7 +97,7 @@ export class Hub extends ReportingEmitter<HubEvents> {
     const existing = own?.find((subscription) => subscription.feed === feed);
     if (existing) return existing;
 
-    const cursor = options.after ?? (subscriber instanceof SseConn ? subscriber.lastEventId : undefined);
+    const cursor = options.after ?? this.#lastEventId(subscriber, feed.topics);
     // A Last-Event-ID that is not ours covers no topic, which is told as a gap.
     const after = cursor === undefined ? undefined : isCursor(cursor) ? feed.codec.parse(cursor) : [];
     const subscription = new FeedSubscription(this.#owner, feed, subscriber, options, after);
@@ -169,6 +170,15 @@ export class Hub extends ReportingEmitter<HubEvents> {
     let feed = this.#feeds.get(key);
     if (!feed) this.#feeds.set(key, (feed = new Feed(topics, this.#broker, () => this.#feeds.delete(key))));
     return feed;
+  }
+
+  /** The header counts once for each topic: a second subscription would otherwise replay the same messages. */
+  #lastEventId(subscriber: Subscriber, topics: readonly string[]): string | undefined {
+    if (!(subscriber instanceof SseConn) || subscriber.lastEventId === undefined) return undefined;
+    const resumed = this.#resumed.get(subscriber) ?? [];
+    if (topics.every((topic) => resumed.includes(topic))) return undefined;
+    this.#resumed.set(subscriber, [...resumed, ...topics]);
+    return subscriber.lastEventId;
   }
 
   #removed(subscription: FeedSubscription): void {

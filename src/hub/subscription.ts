@@ -4,6 +4,7 @@ import { closeReason, type CloseKind } from '../transport/close-reasons.js';
 import { Connection } from '../transport/connection.js';
 import { Message } from '../transport/message.js';
 import { SseConn } from '../transport/stream/sse.js';
+import { guard } from '../types/checks.js';
 import { toError } from '../types/errors.js';
 import type { PageLimit, Position } from './broker.js';
 import { Delivery, type Notice } from './envelope.js';
@@ -74,7 +75,8 @@ export class FeedSubscription implements Subscription, FeedUser, LiveUser {
     this.#owner = owner;
     this.#connection = subscriber instanceof Connection ? subscriber : undefined;
     this.#envelope = options.envelope ?? false;
-    this.#vital = this.#envelope || after !== undefined || options.onGap !== undefined;
+    this.#vital =
+      this.#envelope || after !== undefined || options.onGap !== undefined || subscriber instanceof SseConn;
     this.#onGap = options.onGap;
     this.#after = after;
   }
@@ -92,7 +94,7 @@ export class FeedSubscription implements Subscription, FeedUser, LiveUser {
     if (!this.#active) return;
     this.#active = false;
     this.#wake();
-    this.feed.live.delete(this);
+    this.feed.unfollow(this);
     this.feed.leave(this);
     this.#owner.removed(this);
   }
@@ -101,7 +103,7 @@ export class FeedSubscription implements Subscription, FeedUser, LiveUser {
     if (this.#after) {
       this.#catchUp(new Replay(this.feed, this.#after)).catch((error: unknown) => this.end(toError(error)));
     } else {
-      this.feed.live.add(this);
+      this.feed.follow(this);
       this.notify({ cursor: this.feed.cursor, gap: false });
     }
   }
@@ -130,7 +132,11 @@ export class FeedSubscription implements Subscription, FeedUser, LiveUser {
     if (!gap) return;
 
     const onGap = this.#onGap;
-    if (onGap) (async () => await onGap(notice))().catch((error: unknown) => this.#fault(error));
+    if (onGap)
+      guard(
+        () => onGap(notice),
+        (error) => this.#fault(error),
+      );
     // With no way to tell of the gap, going on would hide it.
     else if (!this.#envelope && !sse)
       this.#close('history-gap', 'messages after the cursor are no longer kept');
@@ -154,7 +160,7 @@ export class FeedSubscription implements Subscription, FeedUser, LiveUser {
         }
         if (step.caughtUp && this.#isActive()) {
           feed.advance(replay.positions);
-          feed.live.add(this);
+          feed.follow(this);
           return;
         }
       } finally {
@@ -171,27 +177,25 @@ export class FeedSubscription implements Subscription, FeedUser, LiveUser {
 
   #send(message: Message): void {
     if (this.#connection) return void this.#connection.deliver(message, this.#vital);
-    try {
-      this.subscriber.send(message.data);
-    } catch (error) {
-      this.#fault(error);
-    }
+    guard(
+      () => this.subscriber.send(message.data),
+      (error) => this.#fault(error),
+    );
   }
 
-  #fault(thrown: unknown): void {
-    if (this.#connection) this.#connection.fault(toError(thrown));
-    else this.#owner.report(toError(thrown));
+  #fault(error: Error): void {
+    if (this.#connection) this.#connection.fault(error);
+    else this.#owner.report(error);
     this.#close('handler-error');
   }
 
   #close(kind: CloseKind, detail?: string): void {
     this.unsubscribe();
     if (this.#connection) return this.#connection.closeWith(closeReason(kind, detail));
-    try {
-      this.subscriber.close();
-    } catch (error) {
-      this.#owner.report(toError(error));
-    }
+    guard(
+      () => this.subscriber.close(),
+      (error) => this.#owner.report(error),
+    );
   }
 
   #wake(): void {

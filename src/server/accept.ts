@@ -1,7 +1,8 @@
+import { closeReason } from '../transport/close-reasons.js';
 import type { Connection, ConnectionHandlers, ConnectionInit } from '../transport/connection.js';
 import type { Wire } from '../transport/message.js';
 import type { Sink } from '../transport/sink.js';
-import { NdjsonConn, ndjsonWire } from '../transport/stream/ndjson.js';
+import { NdjsonConn, ndjsonFarewell, ndjsonWire } from '../transport/stream/ndjson.js';
 import { StreamSink } from '../transport/stream/sink.js';
 import { SseConn, sseFarewell, sseWire } from '../transport/stream/sse.js';
 import { WebSocketConn } from '../transport/websocket/connection.js';
@@ -9,6 +10,7 @@ import { wholeNumber } from '../types/checks.js';
 import { quote, TidewireError } from '../types/errors.js';
 import type { HttpContext } from './context.js';
 import { HttpError, requestAborted } from './http-error.js';
+import { forbidBuffering } from './response/headers.js';
 
 /**
  * The callbacks of a route's connections. The same object can serve every transport.
@@ -41,6 +43,8 @@ export function acceptWebSocket<P, S>(
   options: UpgradeOptions & Handlers<WebSocketConn<P, S>>,
 ): WebSocketConn<P, S> {
   const remoteAddress = admit(ctx);
+  if (ctx.runtime.closing)
+    throw new HttpError(503, 'The server is shutting down', { headers: { 'retry-after': '1' } });
   if (!ctx.isUpgrade) throw upgradeRequired(ctx);
   if (ctx.crossOrigin && !ctx.originAllowed) {
     const origin = quote(ctx.header('origin') ?? '');
@@ -90,7 +94,9 @@ export function acceptNdjson<P, S>(
   beginStream(ctx, 'application/x-ndjson; charset=utf-8');
   return open(
     ctx,
-    new NdjsonConn(init(ctx, new StreamSink(ctx.exchange), ndjsonWire, remoteAddress, options)),
+    new NdjsonConn(
+      init(ctx, new StreamSink(ctx.exchange, ndjsonFarewell), ndjsonWire, remoteAddress, options),
+    ),
     options,
   );
 }
@@ -106,8 +112,6 @@ export function upgradeRequired(ctx: Context<unknown, unknown>): HttpError {
 /** Does all that can fail while a refusal is still possible, and returns the client's address. */
 function admit(ctx: Context<unknown, unknown>): string {
   ctx.responder.requireOpen();
-  if (ctx.runtime.closing)
-    throw new HttpError(503, 'The server is shutting down', { headers: { 'retry-after': '1' } });
   return ctx.remoteAddress;
 }
 
@@ -130,14 +134,8 @@ function pickProtocol(header: string | undefined, protocols: UpgradeOptions['pro
 }
 
 function beginStream(ctx: Context<unknown, unknown>, type: string): void {
-  // `no-transform` keeps compressing proxies from holding events back, and `x-accel-buffering` does so for nginx.
-  const caching = ctx.responseHeaders.get('cache-control', 'no-cache');
-  ctx.responseHeaders.merge({
-    'content-type': type,
-    'cache-control': caching.includes('no-transform') ? caching : `${caching}, no-transform`,
-    'x-accel-buffering': 'no',
-  });
-  ctx.responseHeaders.delete('content-length');
+  forbidBuffering(ctx.responseHeaders);
+  ctx.responseHeaders.set('content-type', type).delete('content-length');
   ctx.exchange.begin(200, ctx.responder.ownHeaders());
   ctx.responder.handOver(200);
 }
@@ -157,7 +155,7 @@ function init(
     params,
     state,
     remoteAddress,
-    handlers: ctx.method === 'HEAD' ? undefined : handlers,
+    handlers: ctx.method === 'HEAD' || ctx.runtime.closing ? undefined : handlers,
   };
 }
 
@@ -170,6 +168,9 @@ function open<P, S, Conn extends Connection<P, S>>(
   // HEAD asks only what the stream's head would be.
   if (ctx.method === 'HEAD') {
     conn.close();
+  } else if (ctx.runtime.closing) {
+    // An EventSource gives up for good at a 503, but comes back after a stream that ends.
+    conn.closeWith(closeReason('server-shutdown'));
   } else {
     conn.attempt(() => handlers.open?.(conn, ctx));
     ctx.runtime.connected(conn);

@@ -1,5 +1,3 @@
-import type { Readable } from 'node:stream';
-
 import type { AnyParams, AnyState, Connection } from '../transport/connection.js';
 import type { NdjsonConn } from '../transport/stream/ndjson.js';
 import type { SseConn } from '../transport/stream/sse.js';
@@ -22,7 +20,7 @@ import { checkStatus, HttpError, requestAborted } from './http-error.js';
 import { RequestView } from './request/request-view.js';
 import { sendProblem } from './response/problem.js';
 import { Responder } from './response/responder.js';
-import { isStream } from './response/source.js';
+import { isFetchBody, isStream } from './response/source.js';
 import type { Runtime } from './runtime.js';
 
 export interface ContextEvents {
@@ -140,8 +138,12 @@ export class HttpContext<Params = AnyParams, State = AnyState> extends RequestVi
    * @throws `ERR_RESPONSE_ALREADY_WRITTEN`
    */
   send(body?: unknown): boolean {
-    if (isStream(body))
-      throw new TidewireError('ERR_INVALID_ARGUMENT', 'send takes no stream; use ctx.stream');
+    if (isStream(body) || isFetchBody(body)) {
+      throw new TidewireError(
+        'ERR_INVALID_ARGUMENT',
+        'send takes no stream, Blob or Response; return it from the handler',
+      );
+    }
     return this.responder.send(body);
   }
 
@@ -190,6 +192,14 @@ export class HttpContext<Params = AnyParams, State = AnyState> extends RequestVi
     own.params = params;
   }
 
+  /** @internal The chain has ended. A body that nobody finished reading is given up once the answer is out. */
+  conclude(): void {
+    this.responder.concluded = true;
+    const body = this.openedBody;
+    if (body && !body.destroyed)
+      this.onCleanup(() => body.destroy(requestAborted('The request ended before its body was read')));
+  }
+
   /** @internal */
   become(connection: Connection<Params, State>): void {
     this.#connection = connection;
@@ -228,13 +238,6 @@ export class HttpContext<Params = AnyParams, State = AnyState> extends RequestVi
     return super.wrap(listener, event);
   }
 
-  /** @internal */
-  protected bindBody(body: Readable): void {
-    this.onCleanup(() =>
-      body.destroy(this.#abortReason ?? requestAborted('The answer ended before the body was read')),
-    );
-  }
-
   #follow(): void {
     if (this.#following) return;
     this.#following = true;
@@ -261,6 +264,7 @@ export class HttpContext<Params = AnyParams, State = AnyState> extends RequestVi
   #signal(reason: Error): void {
     this.#abortReason = reason;
     this.#abort?.abort(reason);
+    this.openedBody?.destroy(reason);
     this.hurry();
   }
 }

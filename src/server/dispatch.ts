@@ -1,10 +1,9 @@
 import type { AnyParams } from '../transport/connection.js';
-import { noop } from '../types/checks.js';
 import { TidewireError, toError } from '../types/errors.js';
 import type { HttpContext } from './context.js';
 import { HttpError } from './http-error.js';
 import { prepareProblem, sendProblem } from './response/problem.js';
-import { adopt, cancel, isStream } from './response/source.js';
+import { isFetchBody, isStream } from './response/source.js';
 import type { AnyContext, Step } from './routing/compose.js';
 
 /**
@@ -19,20 +18,22 @@ export function dispatch(ctx: AnyContext, chain: Step, onError: AnyErrorHandler 
   let rest: PromiseLike<unknown> | undefined;
   try {
     const running = chain(ctx);
-    rest = running ? running.then(() => conclude(ctx)) : conclude(ctx);
-    if (!rest) return;
+    rest = running ? running.then(() => writeAnswer(ctx)) : writeAnswer(ctx);
+    if (!rest) return ctx.conclude();
   } catch (error) {
     rest = Promise.reject(toError(error));
   }
   ctx.responder.watch();
   if (ctx.isUpgrade) ctx.responder.expect(ctx.runtime.limits.upgradeTimeout);
-  rest.then(noop, (error: unknown) => recover(ctx, toError(error), onError));
+  const end = (): void => ctx.conclude();
+  rest.then(end, (error: unknown) => recover(ctx, toError(error), onError).then(end));
 }
 
-function conclude(ctx: AnyContext): Promise<void> | undefined {
+function writeAnswer(ctx: AnyContext): Promise<void> | undefined {
   const { answer, responder } = ctx;
   if (!responder.done) {
     if (answer instanceof Error) throw answer;
+    if (isFetchBody(answer)) return writeFetchBody(ctx, answer);
     if (isStream(answer)) return responder.stream(answer);
     if (answer === undefined && responder.streaming) return responder.streaming;
     responder.send(answer);
@@ -40,14 +41,22 @@ function conclude(ctx: AnyContext): Promise<void> | undefined {
   }
   // Also an answer that was begun on the raw response must be seen to end.
   responder.watch();
-  if (responder.streaming) return responder.streaming;
-  discardAnswer(ctx);
-  return undefined;
+  return responder.streaming;
 }
 
-function discardAnswer(ctx: AnyContext): void {
-  if (isStream(ctx.answer)) cancel(adopt(ctx.answer));
-  ctx.answer = ctx.responder.streaming = undefined;
+function writeFetchBody(ctx: AnyContext, answer: Response | Blob): Promise<void> | undefined {
+  const headers = ctx.responseHeaders;
+  if (answer instanceof Blob) {
+    headers.merge({ 'content-type': answer.type || undefined, 'content-length': String(answer.size) });
+    return ctx.responder.stream(answer.stream());
+  }
+  ctx.status = answer.status;
+  headers.merge(answer.headers);
+  // What fetch has received is already decoded, and the hop to its server is not ours.
+  if (answer.type !== 'default')
+    for (const name of ['content-encoding', 'content-length', 'connection', 'keep-alive'])
+      headers.delete(name);
+  return answer.body ? ctx.responder.stream(answer.body) : void ctx.send();
 }
 
 async function recover(ctx: AnyContext, error: Error, onError: AnyErrorHandler | undefined): Promise<void> {
@@ -66,11 +75,11 @@ async function recover(ctx: AnyContext, error: Error, onError: AnyErrorHandler |
     }
 
     if (unexpected) runtime.report(error, ctx, onError !== undefined);
-    discardAnswer(ctx);
+    ctx.answer = ctx.responder.streaming = undefined;
     prepareProblem(ctx, problem);
     ctx.answer = await onError?.(error, ctx);
     if (ctx.answer === undefined && !ctx.responder.done) sendProblem(ctx, problem);
-    else await conclude(ctx);
+    else await writeAnswer(ctx);
   } catch (thrown) {
     if (thrown !== error) runtime.report(toError(thrown), ctx);
     lastResort(ctx, thrown === error ? toProblem(error) : new HttpError(500));
@@ -94,6 +103,9 @@ function isAbort(error: Error): boolean {
 
 function toProblem(error: Error): HttpError {
   if (error instanceof HttpError) return error;
+  // The convention of http-errors, which Express and Koa middleware throw.
+  const { status, expose } = error as { status?: unknown; expose?: unknown };
+  if (expose === true && /^4\d\d$/.test(String(status))) return new HttpError(Number(status), error.message);
   const code = error instanceof TidewireError ? error.code : undefined;
   // Topics and cursors come from the client.
   if (code === 'ERR_INVALID_CURSOR' || code === 'ERR_INVALID_TOPIC') return new HttpError(400, error.message);

@@ -41,6 +41,11 @@ export function requestAborted(cause = 'The client left before the answer was co
   return new TidewireError('ERR_REQUEST_ABORTED', cause);
 }
 
+export function tooLate(call: string): TidewireError {
+  const message = `${call} came after the request had ended with its handler. Await the work, or return its promise`;
+  return new TidewireError('ERR_RESPONSE_ALREADY_WRITTEN', message);
+}
+
 function titleOf(status: number): string {
   return STATUS_CODES[status] ?? 'Error';
 }

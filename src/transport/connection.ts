@@ -1,10 +1,12 @@
 import { randomBytes } from 'node:crypto';
 import { setImmediate as nextTurn } from 'node:timers/promises';
 
+import { guard } from '../types/checks.js';
 import { TidewireError, toError } from '../types/errors.js';
 import { GuardedEmitter } from '../types/guarded-emitter.js';
 import { chosenReason, closeReason, isSendableCode, type CloseReason } from './close-reasons.js';
 import type { Host } from './host.js';
+import { WRITE_SIZE } from './limits.js';
 import type { Frame, Message, Wire } from './message.js';
 import { Outbox } from './outbox.js';
 import { requireView, type Payload } from './payload.js';
@@ -239,7 +241,11 @@ export abstract class Connection<
   emptied(): void {
     if (this.#phase === 'flushing') {
       this.#phase = 'finishing';
-      if (this.due === 0) this.host.wheel.set(this, this.host.limits.closeTimeout);
+      const { closeTimeout, writeTimeout } = this.host.limits;
+      // The operating system can hold megabytes that the peer must read before it sees the close.
+      const patient = this.outbox.recentBytes > WRITE_SIZE;
+      if (this.due === 0)
+        this.host.wheel.set(this, patient ? Math.max(closeTimeout, writeTimeout) : closeTimeout);
       this.#sink.finish(this.#reason as CloseReason);
     } else if (this.#phase === 'open') {
       this.#wake(true);
@@ -264,8 +270,8 @@ export abstract class Connection<
   /** @internal Cuts the connection off. */
   stalled(reason: CloseReason): void {
     if (this.#phase === 'closed') return;
+    this.#settleReason(reason);
     this.#phase = 'finishing';
-    this.#reason ??= reason;
     this.outbox.destroy();
     this.#sink.terminate();
   }
@@ -274,7 +280,7 @@ export abstract class Connection<
   ended(reason: CloseReason, error?: Error): void {
     if (this.#phase === 'closed') return;
     const unexpected = this.#phase === 'open';
-    const final = (this.#reason ??= reason);
+    const final = this.#settleReason(reason);
     this.#phase = 'closed';
     this.outbox.destroy();
     this.host.wheel.clear(this);
@@ -288,17 +294,14 @@ export abstract class Connection<
 
   /** @internal */
   ring(): void {
-    if (this.#phase === 'open') this.beat();
-    else this.terminate();
+    if (this.#phase !== 'open') return this.terminate();
+    this.outbox.recentBytes = 0;
+    this.beat();
   }
 
   /** @internal Runs a callback of the application's. */
   attempt(callback: () => unknown): void {
-    try {
-      this.observe(callback());
-    } catch (error) {
-      this.fault(toError(error));
-    }
+    guard(callback, (error) => this.fault(error));
   }
 
   /** @internal Called when the heartbeat is due. Sets the next one, or cuts the connection off. */
@@ -315,6 +318,12 @@ export abstract class Connection<
     if (this.outbox.size === 0) this.control(frame);
   }
 
+  /** The first reason stands, except that a `close()` whose queue never got out must not pass for clean. */
+  #settleReason(reason: CloseReason): CloseReason {
+    if (this.#phase === 'flushing' && this.#reason?.kind === 'server-close') this.#reason = reason;
+    return (this.#reason ??= reason);
+  }
+
   #wake(open: boolean): void {
     const waiters = this.#drainWaiters;
     this.#drainWaiters = undefined;
@@ -325,8 +334,10 @@ export abstract class Connection<
   #report(error: Error, byPeer: boolean): void {
     const handlers = this.#handlers;
     if (handlers?.error) {
-      const call = async (): Promise<unknown> => await handlers.error?.(this, error);
-      call().catch((thrown: unknown) => this.host.report(toError(thrown), this, false));
+      guard(
+        () => handlers.error?.(this, error),
+        (thrown) => this.host.report(thrown, this, false),
+      );
     } else if (!this.emit('error', error)) {
       this.host.report(error, this, byPeer);
     }

@@ -18,7 +18,7 @@ export interface ConnectionLimits {
   heartbeatInterval: number;
   /** A WebSocket that sends nothing for this long after a ping is cut off. */
   heartbeatTimeout: number;
-  /** A peer that does not complete a close in this time is cut off. */
+  /** A peer that does not complete a close in this time is cut off. After much data it has `writeTimeout`. */
   closeTimeout: number;
 }
 
@@ -30,15 +30,12 @@ export const CONNECTION_LIMITS: Readonly<ConnectionLimits> = {
   highWaterMark: 64 * 1024,
   maxBufferedAmount: 8 * MiB,
   maxBurstSize: 64 * MiB,
-  burstTimeout: 5_000,
+  burstTimeout: 15_000,
   writeTimeout: 30_000,
   heartbeatInterval: 25_000,
   heartbeatTimeout: 20_000,
   closeTimeout: 5_000,
 };
 
-/**
- * The most bytes handed to a socket at once. A socket reports only whole writes, so this is also the
- * step in which a reader is seen to make progress.
- */
+/** The most bytes handed to a socket at once. A socket reports only whole writes, and progress must show. */
 export const WRITE_SIZE = 256 * 1024;

@@ -18,23 +18,22 @@ export class Frame {
   bytes: Buffer | string | undefined;
   /** The run that holds this frame alone. */
   opening: Run | undefined;
-  #waiters: (() => void)[] | undefined;
+  /** Set while `bytes` is missing. */
+  pending: PendingBytes | undefined;
 
-  /** Pass a size in place of the bytes if they will come through `resolve`. */
+  /** Pass a size in place of the bytes if they will come later, and set `pending`. */
   constructor(content: Buffer | string | number, message?: Message) {
     this.message = message;
     this.size = typeof content === 'number' ? content : content.length;
     this.bytes = typeof content === 'number' ? undefined : content;
   }
+}
 
-  onReady(waiter: () => void): void {
-    (this.#waiters ??= []).push(waiter);
-  }
-
-  resolve(bytes: Buffer): void {
-    this.bytes = bytes;
-    for (const waiter of this.#waiters?.splice(0) ?? []) waiter();
-  }
+/** The work that will give a frame its bytes. It starts only when a socket is ready for them. */
+export interface PendingBytes {
+  onReady(waiter: () => void): void;
+  /** Gives the frame its bytes at once, in a form that costs less to make. */
+  hurry(): void;
 }
 
 /** A payload on its way to any number of connections. It is encoded once for each wire. */

@@ -24,6 +24,8 @@ export interface OutboxOwner {
  */
 export class Outbox implements Alarm {
   due = 0;
+  /** The bytes flushed since the owner last reset this. Some may still wait in the operating system. */
+  recentBytes = 0;
   readonly #owner: OutboxOwner;
   readonly #sink: Sink;
   readonly #host: Host;
@@ -79,8 +81,9 @@ export class Outbox implements Alarm {
 
   flush(): void {
     const run = this.#run;
-    if (run === undefined) return;
+    if (run === undefined) return this.#settle();
     this.#run = undefined;
+    this.recentBytes += run.size;
     const joined = run.join();
     if (this.#held === 0 && joined instanceof Uint8Array && joined.length <= WRITE_SIZE) {
       if (this.#sink.put(joined)) return this.#settle();
@@ -135,8 +138,11 @@ export class Outbox implements Alarm {
     this.#watched = true;
     if (turn <= maxBurstSize && queued - Math.max(this.#burst, turn) <= maxBufferedAmount) return true;
 
-    if (this.#host.dropsMessages && !vital) this.#owner.lost();
-    else if (turn > maxBurstSize)
+    if (this.#host.dropsMessages && !vital) {
+      this.#owner.lost();
+      // The sender was told to wait, so it must get its drain.
+      if (this.size === 0) this.#host.schedule(this);
+    } else if (turn > maxBurstSize)
       this.#overflow(`${turn} bytes sent at once, over maxBurstSize of ${maxBurstSize}`);
     else this.#overflow(`${queued} bytes queued, over maxBufferedAmount of ${maxBufferedAmount}`);
     return false;
@@ -155,8 +161,12 @@ export class Outbox implements Alarm {
       if (next === undefined) {
         this.#backlog = undefined;
       } else if (next instanceof Frame) {
-        this.#await(next);
-        break;
+        // What piles up behind our own compression must not get a healthy reader closed.
+        if (this.#backlog.size - this.#burst <= this.#host.limits.maxBufferedAmount / 8) {
+          this.#await(next);
+          break;
+        }
+        next.pending?.hurry();
       } else if (!this.#sink.put(next)) {
         this.#inFlight = next.length;
       }
@@ -171,14 +181,14 @@ export class Outbox implements Alarm {
   #await(frame: Frame): void {
     if (this.#awaited === frame) return;
     this.#awaited = frame;
-    frame.onReady(() => {
-      this.#awaited = undefined;
+    frame.pending?.onReady(() => {
+      if (this.#awaited === frame) this.#awaited = undefined;
       this.#pump();
     });
   }
 
   #settle(): void {
-    if (!this.#watched || this.#run) return;
+    if (!this.#watched || this.size > 0) return;
     this.#watched = false;
     this.#owner.emptied();
   }

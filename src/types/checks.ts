@@ -1,4 +1,4 @@
-import { quote, TidewireError } from './errors.js';
+import { quote, TidewireError, toError } from './errors.js';
 
 /** The longest delay that a Node timer takes, in milliseconds. */
 export const MAX_DELAY = 2 ** 31 - 1;
@@ -29,6 +29,16 @@ export function knownOptions(owner: string, options: object, known: readonly str
 
 export function isPromise<T = unknown>(value: unknown): value is PromiseLike<T> {
   return typeof value === 'object' && value !== null && typeof (value as PromiseLike<T>).then === 'function';
+}
+
+/** Runs a callback of the application's, and hands what it throws or rejects with to `onFault`. */
+export function guard(callback: () => unknown, onFault: (error: Error) => void): void {
+  try {
+    const result = callback();
+    if (isPromise(result)) result.then(undefined, (error: unknown) => onFault(toError(error)));
+  } catch (error) {
+    onFault(toError(error));
+  }
 }
 
 export function noop(): void {

@@ -1,9 +1,7 @@
 import { Packr, Unpackr } from 'msgpackr';
 
 import { TidewireError, toError } from './errors.js';
-
-/** How deep arrays and maps may nest in decoded MessagePack. */
-const MAX_DEPTH = 256;
+import { checkMsgpack } from './msgpack-scan.js';
 
 const packer = new Packr({ useRecords: false, variableMapSize: true, encodeUndefinedAsNil: true });
 // Maps are read as Maps, because msgpackr renames the key `__proto__` when it builds objects itself.
@@ -18,7 +16,21 @@ const unpacker = new Unpackr({
 /** Encodes standard MessagePack. A value with `toJSON`, as every tidewire type has, is written in that form. */
 export function toMsgpack(value: unknown): Buffer {
   // msgpackr returns a view of a buffer that it goes on using.
-  return Buffer.from(packer.pack(value));
+  try {
+    return Buffer.from(packer.pack(value));
+  } catch (error) {
+    // It takes an object with the keys `constructor` and `toJSON` for an instance, and calls the latter.
+    if (error instanceof TypeError) return Buffer.from(packer.pack(withMaps(value)));
+    throw error;
+  }
+}
+
+function withMaps(value: unknown): unknown {
+  if (Array.isArray(value)) return value.map(withMaps);
+  const plain =
+    typeof value === 'object' && value !== null && Object.getPrototypeOf(value) === Object.prototype;
+  if (!plain || typeof (value as { toJSON?: unknown }).toJSON === 'function') return value;
+  return new Map(Object.entries(value).map(([key, item]) => [key, withMaps(item)]));
 }
 
 /**
@@ -28,22 +40,18 @@ export function toMsgpack(value: unknown): Buffer {
  */
 export function fromMsgpack(bytes: Uint8Array): unknown {
   try {
-    return toPlain(unpacker.unpack(Buffer.from(bytes.buffer, bytes.byteOffset, bytes.byteLength)), 0);
+    const buffer = Buffer.from(bytes.buffer, bytes.byteOffset, bytes.byteLength);
+    checkMsgpack(buffer);
+    return toPlain(unpacker.unpack(buffer));
   } catch (cause) {
-    // After the first comma msgpackr quotes the decoded value, which may be large.
-    const reason = toError(cause).message.replace(/,.*/s, '');
-    throw new TidewireError('ERR_INVALID_DATA', `Invalid MessagePack: ${reason}`, { cause });
+    throw new TidewireError('ERR_INVALID_DATA', `Invalid MessagePack: ${toError(cause).message}`, { cause });
   }
 }
 
-function toPlain(value: unknown, depth: number): unknown {
-  if (!Array.isArray(value) && !(value instanceof Map)) return value;
-  if (depth === MAX_DEPTH) throw new Error(`nested deeper than the limit of ${MAX_DEPTH} levels`);
-  if (Array.isArray(value)) return value.map((item) => toPlain(item, depth + 1));
-  const entries = Array.from(
-    value,
-    ([key, item]) => [toPlain(key, depth + 1), toPlain(item, depth + 1)] as const,
-  );
+function toPlain(value: unknown): unknown {
+  if (Array.isArray(value)) return value.map(toPlain);
+  if (!(value instanceof Map)) return value;
+  const entries = Array.from(value, ([key, item]) => [toPlain(key), toPlain(item)] as const);
   return entries.every(([key]) => typeof key === 'string') ? Object.fromEntries(entries) : new Map(entries);
 }
 

@@ -1,7 +1,6 @@
 import { constants } from 'node:buffer';
 import { Readable, type Writable } from 'node:stream';
-import { pipeline } from 'node:stream/promises';
-import { inspect } from 'node:util';
+import { inspect, promisify } from 'node:util';
 
 import { quote, TidewireError } from './errors.js';
 import { decodeRune, runeToString, type Rune } from './utf8.js';
@@ -198,7 +197,14 @@ export abstract class GrowableBuffer {
   /** Moves the unread bytes to `target`, which stays open, and returns their number. */
   async writeTo(target: Writable | WritableStream<Uint8Array>): Promise<number> {
     const count = this.length;
-    await pipeline(this.toStream(), target as Writable, { end: false });
+    if ('getWriter' in target) {
+      await Readable.toWeb(this.toStream()).pipeTo(target, { preventClose: true });
+    } else {
+      const write = promisify(
+        (chunk: Buffer, done: (error?: Error | null) => void) => void target.write(chunk, done),
+      );
+      for (const chunk of this.#chunks()) await write(chunk);
+    }
     return count;
   }
 

@@ -131,7 +131,7 @@ describe('cors', () => {
   });
 
   it("sees preflights on a group and on a route, past the route's other middleware", async () => {
-    const { app, preflight } = await start();
+    const { app, ask, preflight } = await start();
     app.group('/group', cors({ origin: APP })).put('/x', () => {});
     app
       .get('/route', () => {})
@@ -141,8 +141,11 @@ describe('cors', () => {
         cors({ origin: APP }),
         () => {},
       );
-    for (const path of ['/group/x', '/route'])
+    for (const path of ['/group/x', '/route']) {
       assert.equal((await preflight(APP, { path })).headers[ALLOW], APP);
+    }
+    const wrongMethod = await ask(APP, { path: '/group/x' });
+    assert.deepEqual([wrongMethod.status, wrongMethod.headers[ALLOW]], [405, APP]);
   });
 
   it('refuses at set-up what cannot work', () => {

@@ -107,6 +107,10 @@ describe('gateway', () => {
       await (await sse(url, `/topics/t?envelope=false&after=${ids[0]}`, { headers })).messages.next(),
       'c',
     );
+    assert.equal(
+      (await (await sse(url, '/topics/t', { headers: { 'last-event-id': '42' } })).events.next()).event,
+      'gap',
+    );
     assert.deepEqual(
       await (await websocket(url, `/topics/t?envelope=false&after=${ids[0]}`)).messages.take(2),
       ['b', 'c'],

@@ -126,6 +126,18 @@ describe('Hub', () => {
     );
   });
 
+  it('gives one who subscribes during a delivery only later messages, and drops one that rejects', async () => {
+    const errors = new Inbox();
+    const hub = makeHub().on('error', errors.push);
+    const [host, guest] = range(2, () => new Session());
+    host.send = async () => assert.fail(hub.subscribe('t', guest) && 'rejected');
+    hub.subscribe('t', host);
+    await hub.publish('t', 'before');
+    assert.deepEqual([(await errors.next()).message, host.readyState], ['rejected', 'closed']);
+    await hub.publish('t', 'after');
+    assert.deepEqual(guest.inbox.items, ['after']);
+  });
+
   it('reports a failed publish that nobody awaits, and rejects one that is awaited', async () => {
     const hub = makeHub({
       broker: Object.assign(new MemoryBroker(), { publish: () => Promise.reject(new Error('down')) }),
@@ -339,6 +351,24 @@ describe('Hub', () => {
       const resume = async (id) => (await sse(url, '/', { headers: { 'last-event-id': id } })).events.next();
       assert.deepEqual(await resume(ids[0]), { id: ids[1], event: undefined, data: 'b' });
       assert.equal((await resume('42')).event, 'gap');
+    });
+
+    it('uses Last-Event-ID once, and closes an SSE subscriber sooner than drop its messages', async () => {
+      const hub = makeHub({ history: true });
+      const { url, opened } = await live(hub, undefined, {
+        slowReader: 'drop',
+        limits: { maxBurstSize: 1000 },
+      });
+      const headers = { 'last-event-id': await hub.publish('room', 'seen') };
+      await hub.publish('room', 'missed');
+      const client = await sse(url, '/', { headers });
+      const conn = await opened.next();
+      assert.equal(await client.messages.next(), 'missed');
+      hub.unsubscribeAll(conn);
+      await hub.subscribe('room', conn).ready;
+      await conn.drained();
+      hub.publish('room', 'x'.repeat(2000));
+      assert.deepEqual([(await client.closed).code, client.messages.items], [1013, []]);
     });
 
     it('tells a bare subscriber of a gap through onGap, or else by closing it', async () => {

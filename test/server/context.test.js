@@ -244,6 +244,39 @@ for (const http2 of [false, true]) {
       assert.match((await errors.next()).message, /Content-Length of 10/);
     });
 
+    it('answers with a Response or a Blob, and with a header that repeats', async function () {
+      const { ask } = await start(this, (ctx) => {
+        ctx.responseHeaders.set('content-language', ['en', 'de']);
+        return ctx.path === '/'
+          ? new Response('no', { status: 401, headers: { 'x-a': '1' } })
+          : new Blob(['b'], { type: 'text/x' });
+      });
+      const [{ status, text, headers }, blob] = [await ask(), await ask('/blob')];
+      assert.deepEqual(
+        [status, text, headers['x-a'], headers['content-language']],
+        [401, 'no', '1', 'en, de'],
+      );
+      assert.deepEqual([blob.text, blob.headers['content-type']], ['b', 'text/x']);
+    });
+
+    it('can answer first and read the body after, or is told that it is gone', async function () {
+      const bodies = new Inbox();
+      const { post, errors } = await start(this, async (ctx) => {
+        ctx.send('ok');
+        if (ctx.header('x-late')) await ctx.closed.then(nextTurn);
+        bodies.push(await ctx.text());
+      });
+      await post('hook');
+      assert.equal(await bodies.next(), 'hook');
+      await post('hook', undefined, { 'x-late': '1' });
+      assert.equal((await errors.next()).code, 'ERR_BODY_ALREADY_READ');
+    });
+
+    it('leaves a stream that is piped to the raw response alone', async function () {
+      const { ask } = await start(this, (ctx) => void Readable.from(['piped']).pipe(ctx.raw.response));
+      assert.equal((await ask()).text, 'piped');
+    });
+
     it('leaves an answer on the raw response alone', async function () {
       const { ask } = await start(this, ({ raw: { response } }) => {
         response.writeHead(202);
@@ -338,6 +371,31 @@ describe('HttpContext on a bare socket', () => {
     await entered;
     socket.destroy();
     assert.equal(await outcome, 'ERR_REQUEST_ABORTED');
+  });
+
+  it('asks for a body only if it wants it, and lets a client that will close read its 413', async () => {
+    const { app, port } = await serve({ limits: { maxBodySize: 10 } });
+    app.post('/', (ctx) => ctx.text());
+    const post = (length, header) =>
+      rawSocket(port, `POST / HTTP/1.1\r\nHost: a\r\nContent-Length: ${length}\r\n${header}\r\n\r\n`);
+    assert.match(await (await post(11, 'Expect: 100-continue')).ended, /^HTTP\/1.1 413/);
+    const invited = await post(2, 'Expect: 100-continue');
+    await invited.until('100 Continue');
+    invited.write('hi');
+    assert.match(await invited.until(/hi$/), /200 OK/);
+
+    const eager = (await post(20_000_000, 'Connection: close')).pause();
+    assert.ifError(await new Promise((resolve) => eager.write(Buffer.alloc(20_000_000), resolve)));
+    assert.match(await eager.resume().ended, /^HTTP\/1.1 413/);
+  });
+
+  it('writes no refusal into a stream', async () => {
+    const { app, port } = await serve();
+    app.sse('/', {});
+    const socket = await rawSocket(port, 'GET / HTTP/1.1\r\nHost: a\r\n\r\n');
+    await socket.until('\r\n\r\n');
+    socket.write('garbage\r\n\r\n');
+    assert.doesNotMatch(await socket.ended, /Bad Request/);
   });
 
   it('answers 408 for a body that stalls', async () => {

@@ -14,7 +14,7 @@ import { WebSocketServer } from 'ws';
 import { afterTest } from '../support/cleanup.js';
 import { handshake, sse, websocket } from '../support/clients.js';
 import { open, rawSocket, request } from '../support/http.js';
-import { deferred, Inbox } from '../support/inbox.js';
+import { deferred, Inbox, range } from '../support/inbox.js';
 import { captureConsole, serve } from '../support/server.js';
 import { certificate, tempFolder } from '../support/system.js';
 
@@ -149,6 +149,16 @@ describe('HttpServer', () => {
     await once(session, 'goaway');
   });
 
+  it('serves hundreds of large answers at once on one HTTP/2 session', async function () {
+    const pem = certificate(this);
+    const { app, url } = await serve({}, pem);
+    app.get('/', () => Buffer.alloc(200_000));
+    const session = connectHttp2(url, { ca: pem.cert, maxSessionMemory: 200 });
+    afterTest(() => session.destroy());
+    const bodies = await Promise.all(range(200, () => buffer(session.request())));
+    assert.deepEqual(new Set(bodies.map(({ length }) => length)), new Set([200_000]));
+  });
+
   describe('close', () => {
     it('lets requests finish, releases held ones, and drops idle sockets', async () => {
       const { app, url, port } = await serve();
@@ -175,25 +185,31 @@ describe('HttpServer', () => {
       await assert.rejects(app.listen(), { code: 'ERR_SERVER_CLOSED' });
     });
 
-    it('cuts off at the deadline what does not end, and refuses new streams meanwhile', async function () {
+    it('cuts off at the deadline what does not end, and turns new connections away meanwhile', async function () {
       const pem = certificate(this);
       const { app, url, port } = await serve();
       const tls = await app.listen(pem);
       const signals = new Inbox();
       const hang = (ctx) => new Promise(() => signals.push(ctx.signal));
-      app.get('/hang', hang).sse('/', {});
+      app.get('/hang', hang).sse('/', { open: assert.fail }).ws('/', {});
       const stuck = [
         request(url, '/hang'),
         request(tls.url, '/hang', { http2: true, ca: pem.cert }),
         websocket(url, '/hang'),
       ];
       for (const attempt of stuck) attempt.catch(() => {});
-      const [late, shaking] = [await rawSocket(port), await rawSocket(tls.port)];
+      const [late, lateUpgrade, shaking] = [
+        await rawSocket(port),
+        await rawSocket(port),
+        await rawSocket(tls.port),
+      ];
       const waiting = await signals.take(3);
 
       const closing = app.close({ timeout: 300 });
       late.write(GET);
-      assert.match(await late.ended, /^HTTP\/1.1 503/);
+      lateUpgrade.write(handshake('/'));
+      assert.match(await late.ended, /^HTTP\/1.1 200.*"code":1012/s);
+      assert.match(await lateUpgrade.ended, /^HTTP\/1.1 503/);
       await Promise.all([closing, shaking.ended]);
       assert.deepEqual(
         waiting.map((signal) => signal.aborted),

@@ -1,4 +1,6 @@
 import assert from 'node:assert/strict';
+import { once } from 'node:events';
+import { PassThrough } from 'node:stream';
 import { setImmediate as nextTurn } from 'node:timers/promises';
 
 import fc from 'fast-check';
@@ -180,6 +182,10 @@ describe('ServeMux', () => {
     for (const host of ['a b', 'a/b', 'u@a', 'a:99999', '[:::]', 'a..b'])
       assert.match((await request(url, '/', { headers: { host } })).json.detail, /is not a host/);
     assert.match(
+      await (await rawSocket(port, 'GET / HTTP/1.1\r\nHost: a\r\nhOST: b\r\n\r\n')).until('}'),
+      /400.*more than one Host/s,
+    );
+    assert.match(
       await (await rawSocket(port, 'GET / HTTP/1.1\r\n\r\n')).until('}'),
       /400.*Host header is missing/s,
     );
@@ -244,6 +250,36 @@ describe('middleware', () => {
         assert.equal((await request(url, path)).status, path === '/missing' ? 404 : 409, path);
     });
   }
+
+  it('takes next(error) as a refusal, and reports a next or an answer that comes too late', async () => {
+    const { app, url, errors } = await serve();
+    app.get(
+      '/refused',
+      (_, next) => next(Object.assign(new Error('No'), { status: 401, expose: true })),
+      assert.fail,
+    );
+    app.get('/next', (_, next) => void setImmediate(next), assert.fail);
+    app.get('/send', (ctx) => void setImmediate(() => ctx.send('late')));
+    assert.deepEqual((await request(url, '/refused')).json, {
+      title: 'Unauthorized',
+      status: 401,
+      detail: 'No',
+    });
+    for (const path of ['/next', '/send']) {
+      assert.equal((await request(url, path)).status, 204);
+      assert.match((await errors.next()).message, /came after the request had ended/);
+    }
+  });
+
+  it('frees a returned stream that it replaces, also one that fails meanwhile', async () => {
+    const { app, url } = await serve();
+    const [failing, unread] = [new PassThrough(), new PassThrough()];
+    const closed = once(unread, 'close');
+    app.use((_, next) => next().then(() => nextTurn('replaced')));
+    app.get('/failing', () => failing.destroy(new Error('early'))).get('/unread', () => unread);
+    for (const path of ['/failing', '/unread']) assert.equal((await request(url, path)).text, 'replaced');
+    await closed;
+  });
 
   it('can catch an error, and cannot call next twice', async () => {
     const { app, url, errors } = await serve();

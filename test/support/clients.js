@@ -80,6 +80,7 @@ export function ndjson(base, path, options) {
         // A stream that was cut off can end within a line, and one that was closed, after a keep-alive.
         if (response.destroyed || (response.readableEnded && line.trim() === '')) return;
         const value = JSON.parse(line);
+        if (value.close) return void (client.farewell = value.close);
         const binary = value.encoding === 'base64' && !value.id;
         client.messages.push(
           typeof value === 'string' ? value : binary ? Buffer.from(value.data, 'base64') : line.trim(),

@@ -1,6 +1,7 @@
 // What every transport promises. docs/connections.md publishes the exceptions that are declared here.
 import assert from 'node:assert/strict';
 import { randomBytes } from 'node:crypto';
+import { once } from 'node:events';
 import { setImmediate as nextTurn } from 'node:timers/promises';
 
 import fc from 'fast-check';
@@ -16,7 +17,7 @@ const KiB = 1024;
 const MiB = 1024 * KiB;
 const WS = { route: 'ws', transport: 'websocket', connect: websocket };
 const SSE = { route: 'sse', transport: 'sse', connect: sse, foldsLineEnds: true };
-const NDJSON = { route: 'ndjson', transport: 'ndjson', connect: ndjson, hidesCloseReason: true };
+const NDJSON = { route: 'ndjson', transport: 'ndjson', connect: ndjson };
 
 const TRANSPORTS = {
   WebSocket: WS,
@@ -52,7 +53,6 @@ for (const [name, kind] of Object.entries(TRANSPORTS)) {
     }
 
     function assertTold(seen, code, message) {
-      if (kind.hidesCloseReason) return;
       assert.equal(seen.code, code);
       assert.match(seen.message, message);
     }
@@ -285,6 +285,21 @@ for (const [name, kind] of Object.entries(TRANSPORTS)) {
       assert.deepEqual([conn.readyState, conn.send('later'), await conn.drained()], ['closed', false, false]);
       conn.terminate();
       assert.deepEqual(closed.items, []);
+    });
+
+    it('does not call a close clean whose queue never got out', async function () {
+      const { conn, client, closed } = await start(this, { limits: { writeTimeout: 100 } });
+      client.stall();
+      for (let i = 0; i < 24; i++) conn.send(numbered(i, MiB));
+      conn.close();
+      assert.equal((await closed.next()).kind, 'write-timeout');
+    });
+
+    it('drains after a message that it had to drop', async function () {
+      const { conn } = await start(this, { slowReader: 'drop', limits: { maxBurstSize: 100 } });
+      assert.equal(conn.send(numbered(0, KiB)), false);
+      await once(conn, 'drain');
+      assert.equal(conn.dropped, 1);
     });
 
     it('refuses a close code that cannot be sent', async function () {

@@ -1,10 +1,11 @@
 import assert from 'node:assert/strict';
-import { randomBytes } from 'node:crypto';
+import { pbkdf2, randomBytes } from 'node:crypto';
 import { once } from 'node:events';
 import { syncBuiltinESMExports } from 'node:module';
 import { Socket } from 'node:net';
 import { mock } from 'node:test';
 import { setImmediate as nextTurn } from 'node:timers/promises';
+import { promisify } from 'node:util';
 import zlib from 'node:zlib';
 
 import fc from 'fast-check';
@@ -252,6 +253,21 @@ describe('WebSocket', () => {
       assert.equal((await (await websocket(url, '/')).closed).message, 'é'.repeat(61));
     });
 
+    it('waits longer for the close of a client that still has much to read', async () => {
+      const { url, port, opened, closed } = await start({ limits: { closeTimeout: 20 } });
+      const reader = await websocket(url, '/');
+      await rawWebSocket(port, '/');
+      const [loaded, silent] = await opened.take(2);
+      reader.stall();
+      loaded.send(Buffer.alloc(300_000));
+      await loaded.drained();
+      loaded.close(4001);
+      silent.close(4002);
+      assert.equal((await closed.next()).code, 4002);
+      reader.flow();
+      assert.equal((await reader.closed).code, 4001);
+    });
+
     it('cuts off a client that does not answer the close', async () => {
       const { port, closed } = await start(
         { limits: { closeTimeout: 30 } },
@@ -348,6 +364,37 @@ describe('WebSocket', () => {
       assert.ok(clients[0].tcp.bytesRead < 3000 && plain.tcp.bytesRead > 250_000);
     });
 
+    it('does not blame a reader for what waits behind compression', async () => {
+      const { url, opened } = await start({
+        perMessageDeflate: { level: 9 },
+        limits: { maxBufferedAmount: 2_000_000 },
+      });
+      const { messages } = await websocket(url, '/');
+      const conn = await opened.next();
+      const text = randomBytes(100_000).toString('hex');
+      // Eight jobs fill the thread pool, so no compression can finish meanwhile.
+      const busy = range(8, () => promisify(pbkdf2)('a', 'b', 100_000, 32, 'sha512'));
+      for (let i = 0; i < 30; i++) await nextTurn(conn.send(i + text));
+      assert.equal(conn.readyState, 'open');
+      assert.deepEqual(
+        await messages.take(30),
+        range(30, (i) => i + text),
+      );
+      await Promise.all(busy);
+    });
+
+    it('compresses nothing that no socket is ready for', async () => {
+      const { url, opened } = await start({ perMessageDeflate: true });
+      await websocket(url, '/');
+      const conn = await opened.next();
+      const jobs = spy(zlib, 'deflateRaw');
+      for (let i = 0; i < 20; i++) conn.send(String(i).repeat(100_000));
+      await nextTurn();
+      conn.terminate();
+      await conn.drained();
+      assert.equal(jobs.callCount(), 1);
+    });
+
     it('honours the threshold, and sends what does not shrink as it is', async () => {
       const open = (conn) =>
         ['a'.repeat(99), randomBytes(100), 'a'.repeat(100)].forEach((data) => conn.send(data)) ??
@@ -436,6 +483,16 @@ describe('WebSocket', () => {
       assert.equal(await messages.next(), 'hi');
       socket.send('fail');
       assert.deepEqual([(await closed).kind, (await errors.next()).message], ['handler-error', 'late']);
+    });
+
+    it('goes to a GET route whose path is more specific', async () => {
+      const { app, url } = await serve();
+      app
+        .ws('/z/{name}', { open: (conn) => conn.send(conn.params.name) })
+        .get('/z/admin', () => new HttpError(401))
+        .get('/{rest...}', () => 'page');
+      await assert.rejects(websocket(url, '/z/admin'), { status: 401 });
+      assert.equal(await (await websocket(url, '/z/open')).messages.next(), 'open');
     });
 
     it('closes the connection if the route throws after the upgrade', async () => {

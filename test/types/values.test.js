@@ -87,9 +87,35 @@ describe('MessagePack', () => {
     assert.deepEqual(fromMsgpack(toMsgpack(new Map([[1, 2n ** 60n]]))), new Map([[1, 2n ** 60n]]));
   });
 
+  it('reads every size of every kind, and keys that JavaScript gives a meaning', () => {
+    const sized = [0, 20, 40, 300, 70_000].flatMap((size) => [
+      'x'.repeat(size),
+      Buffer.alloc(size),
+      Array(size).fill(1),
+      { ...Array(size).fill(true) },
+    ]);
+    const value = [
+      ...sized,
+      200,
+      60_000,
+      2 ** 31,
+      -100,
+      -30_000,
+      -(2 ** 31),
+      0.5,
+      new Date(1000),
+      new Date(1),
+      new Date(-1),
+      { toJSON: 3 },
+      { constructor: 1, toJSON: 3 },
+    ];
+    assert.deepEqual(fromMsgpack(toMsgpack(value)), value);
+  });
+
   it('refuses what is short, long or too deep', () => {
-    for (const hex of ['', '92', '0101', 'ddffffffff'])
+    for (const hex of ['', '92', '0101', 'ddffffffff', 'c1', 'a361', 'd4780092a161a0'])
       assert.throws(() => fromMsgpack(Buffer.from(hex, 'hex')), { code: 'ERR_INVALID_DATA' });
+    assert.throws(() => fromMsgpack(toMsgpack(Array(250_000).fill({}))), { message: /limit of 250000/ });
     const nested = (depth) => Buffer.concat([Buffer.alloc(depth, 0x91), Buffer.from([1])]);
     assert.equal(fromMsgpack(nested(256)).flat(Infinity)[0], 1);
     assert.throws(() => fromMsgpack(nested(257)), { message: /limit of 256/ });

@@ -54,7 +54,8 @@ const ndjson: Follower = async (url, signal, take) => {
   for (let read = await reader.read(); !read.done; read = await reader.read()) {
     const lines = (partial + read.value).split('\n');
     partial = lines.pop() ?? '';
-    for (const line of lines) take(parse(line));
+    // The last line tells why the stream closes.
+    for (const item of lines.map(parse)) if (!('close' in item)) take(item);
   }
 };
 

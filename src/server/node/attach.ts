@@ -26,10 +26,10 @@ export function attach(host: BackendHost, shared: NodeServer): Listener {
   const state = { stopping: false };
   let attached = true;
 
-  function takesRequest(request: IncomingMessage, response: ServerResponse): boolean {
+  function takesRequest(held: boolean, request: IncomingMessage, response: ServerResponse): boolean {
     const exchange = exchangeFor(request, response, state);
     if (!host.claims(exchange)) return false;
-    host.serve(exchange);
+    host.serve(held ? exchange.expectingContinue() : exchange);
     return true;
   }
 
@@ -53,7 +53,9 @@ export function attach(host: BackendHost, shared: NodeServer): Listener {
 
   const original = Reflect.get(server, 'emit') as Emit;
   const emit: Emit = (event, ...args) =>
-    (attached && event === 'request' && takesRequest(...(args as Parameters<typeof takesRequest>))) ||
+    (attached &&
+      (event === 'request' || event === 'checkContinue') &&
+      takesRequest(event !== 'request', ...(args as [IncomingMessage, ServerResponse]))) ||
     (attached && event === 'upgrade' && takesUpgrade(...(args as Parameters<typeof takesUpgrade>))) ||
     original.call(server, event, ...args);
   server.emit = emit;

@@ -28,6 +28,8 @@ export class NodeExchange implements Exchange {
   readonly #response: ServerResponse | undefined;
   readonly #state: ListenerState;
   #onWritten: ((error?: Error | null) => void) | undefined;
+  #exposed = false;
+  #awaitsContinue = false;
   #peerAddress: string | undefined;
 
   constructor(request: IncomingMessage, response: ServerResponse | undefined, state: ListenerState) {
@@ -55,10 +57,14 @@ export class NodeExchange implements Exchange {
   }
 
   get started(): boolean {
-    return this.response.headersSent;
+    // A stream that was piped to the raw response writes the head only with its first chunk.
+    return this.response.headersSent || (this.#exposed && this.response.listenerCount('unpipe') > 0);
   }
 
   get raw(): RawExchange {
+    this.#exposed = true;
+    this.#state.answers?.flush();
+    this.#inviteBody();
     return { request: this.request, response: this.response };
   }
 
@@ -76,7 +82,14 @@ export class NodeExchange implements Exchange {
     return this.request.rawHeaders;
   }
 
+  /** The client sends its body only after a 100, which is held back until somebody wants the body. */
+  expectingContinue(): this {
+    this.#awaitsContinue = true;
+    return this;
+  }
+
   body(): Readable {
+    this.#inviteBody();
     return this.request;
   }
 
@@ -96,7 +109,14 @@ export class NodeExchange implements Exchange {
     const sent = typeof body === 'string' && !isAscii(headers) ? Buffer.from(body) : body;
     const { answers, stopping } = this.#state;
     const small = typeof sent === 'string' && sent.length <= SMALL_ANSWER;
-    if (answers && small && !stopping && !this.watcher && response.socket?.writableLength === 0) {
+    if (
+      answers &&
+      small &&
+      !stopping &&
+      !this.watcher &&
+      !this.#exposed &&
+      response.socket?.writableLength === 0
+    ) {
       answers.add(response, sent);
       return true;
     }
@@ -138,6 +158,7 @@ export class NodeExchange implements Exchange {
 
   protected writeHead(status: number, headers: string[]): void {
     if (this.#state.stopping) this.response.shouldKeepAlive = false;
+    if (!this.response.shouldKeepAlive || this.#awaitsContinue) lingerFor(this.request);
     this.response.writeHead(status, headers);
   }
 
@@ -160,6 +181,26 @@ export class NodeExchange implements Exchange {
     this.over = true;
     this.watcher?.ended(complete);
   }
+
+  #inviteBody(): void {
+    if (this.#awaitsContinue && !this.response.headersSent) this.response.writeContinue();
+    this.#awaitsContinue = false;
+  }
+}
+
+/**
+ * Node closes a socket right after its last answer. A client that is still sending is then reset before it has
+ * read that answer, so the close waits for the rest of the body: RFC 9112, section 9.6.
+ */
+function lingerFor(request: IncomingMessage): void {
+  if (request.complete) return;
+  const { socket } = request;
+  const close = socket.destroySoon.bind(socket);
+  socket.destroySoon = () => {
+    socket.end();
+    if (request.complete) close();
+    else request.once('end', close);
+  };
 }
 
 function isAscii(headers: string[]): boolean {

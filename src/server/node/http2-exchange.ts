@@ -36,7 +36,11 @@ class Http2Exchange extends NodeExchange {
     const fields = Object.create(null) as Record<string, string | string[]>;
     for (let i = 0; i < headers.length; i += 2) {
       const [name, value] = [headers[i] as string, headers[i + 1] as string];
-      if (!HOP_BY_HOP.has(name)) fields[name] = name in fields ? [fields[name] ?? [], value].flat() : value;
+      if (HOP_BY_HOP.has(name)) continue;
+      const earlier = fields[name];
+      // Node refuses a list for many fields that HTTP/1 lets repeat. Only cookies cannot be joined.
+      if (name === 'set-cookie') fields[name] = [earlier ?? [], value].flat();
+      else fields[name] = earlier === undefined ? value : `${String(earlier)}, ${value}`;
     }
     this.response.writeHead(status, fields as OutgoingHttpHeaders);
   }

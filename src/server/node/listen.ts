@@ -5,11 +5,12 @@ import {
   type Server,
   type ServerResponse,
 } from 'node:http';
-import { createSecureServer, type Http2Session } from 'node:http2';
+import { createSecureServer, type ServerHttp2Session } from 'node:http2';
 import { createServer as createHttpsServer } from 'node:https';
 import { Server as NetServer, type AddressInfo, type Socket } from 'node:net';
 import type { TlsOptions, TLSSocket } from 'node:tls';
 
+import { WRITE_SIZE } from '../../transport/limits.js';
 import { WsHandshake } from '../../transport/websocket/ws-handshake.js';
 import { MAX_DELAY } from '../../types/checks.js';
 import type { Address, BackendHost, Listener, ListenOptions } from '../backend.js';
@@ -18,6 +19,7 @@ import type { Limits } from '../options.js';
 import { tlsOptions } from '../tls-options.js';
 import { AnswerQueue } from './answer-queue.js';
 import { exchangeFor } from './http2-exchange.js';
+import { Http2Sessions } from './http2-sessions.js';
 import { IdleSockets, isBusy } from './sockets.js';
 import { declineUpgrade, isWebSocketHandshake, UpgradeExchange } from './upgrade-exchange.js';
 
@@ -43,11 +45,13 @@ export async function listen(
 function createNodeServer(limits: Limits, tls: TlsOptions | undefined, http2: boolean): Server {
   const { headersTimeout, bodyTimeout, maxHeaderSize, maxStreams } = limits;
   const secure = { handshakeTimeout: headersTimeout, noDelay: true, ...tls };
+  // In megabytes. Node's 10 would have it reset new streams while a few dozen answers wait to be read.
+  const maxSessionMemory = 10 + Math.ceil((maxStreams * WRITE_SIZE) / 1e6);
   const settings = { maxConcurrentStreams: maxStreams, maxHeaderListSize: maxHeaderSize };
   const server = !tls
     ? createHttpServer()
     : http2
-      ? createSecureServer({ ...secure, allowHTTP1: true, settings })
+      ? createSecureServer({ ...secure, allowHTTP1: true, settings, maxSessionMemory })
       : createHttpsServer(secure);
   // As properties, because the HTTP/2 server takes no options for its HTTP/1 side.
   return Object.assign(server as Server, {
@@ -67,7 +71,7 @@ class NodeListener implements Listener {
   stopping = false;
   readonly answers: AnswerQueue | undefined;
   readonly #server: Server;
-  readonly #sessions = new Set<Http2Session>();
+  readonly #sessions: Http2Sessions;
   /** Under TLS: the TCP sockets, which include those still in their handshake. */
   readonly #sockets = new Set<Socket>();
   readonly #idle: IdleSockets;
@@ -77,12 +81,16 @@ class NodeListener implements Listener {
     const handshake = new WsHandshake(host.limits, host.deflate);
     const idle = (this.#idle = new IdleSockets(host.wheel, host.limits.keepAliveTimeout));
     this.#server = server;
+    this.#sessions = new Http2Sessions(host.limits.keepAliveTimeout);
     this.answers = secure ? undefined : new AnswerQueue();
     server.on(secure ? 'secureConnection' : 'connection', (socket: Socket) => {
       if ((socket as Partial<TLSSocket>).alpnProtocol !== 'h2') idle.add(socket);
     });
     server.on('request', (request: IncomingMessage, response: ServerResponse) => {
       host.serve(exchangeFor(request, response, this));
+    });
+    server.on('checkContinue', (request: IncomingMessage, response: ServerResponse) => {
+      host.serve(exchangeFor(request, response, this).expectingContinue());
     });
     server.on('upgrade', (request: IncomingMessage, socket: Socket, head: Buffer) => {
       // An answer to an earlier request on this socket must come first, or the socket cannot be handed over.
@@ -103,12 +111,7 @@ class NodeListener implements Listener {
       sockets.delete(this);
     }
     server.on('connection', (socket: Socket) => sockets.add(socket.on('close', forget)));
-    server.on('session', (session: Http2Session) => {
-      this.#sessions.add(session.once('close', () => this.#sessions.delete(session)));
-      // Streams that are open may still finish.
-      session.setTimeout(host.limits.keepAliveTimeout, () => session.close());
-      if (this.stopping) session.close();
-    });
+    server.on('session', (session: ServerHttp2Session) => this.#sessions.add(session));
   }
 
   async stop(): Promise<void> {
@@ -116,16 +119,13 @@ class NodeListener implements Listener {
     this.answers?.flush();
     // The HTTP server's own `close` would also destroy connections whose answer is ended but not yet sent.
     this.#closed = new Promise((resolve) => NetServer.prototype.close.call(this.#server, resolve));
-    const closing = [...this.#sessions].map(
-      (session) => new Promise((resolve) => session.once('close', resolve).close()),
-    );
-    await Promise.all(closing);
+    await this.#sessions.close();
   }
 
   async destroy(): Promise<void> {
     this.#server.close();
     this.#idle.destroyAll();
-    for (const session of this.#sessions) session.destroy();
+    this.#sessions.destroy();
     for (const socket of this.#sockets) socket.destroy();
     await this.#closed;
   }
@@ -144,7 +144,8 @@ function refuse(socket: Socket, { code = '', message }: NodeJS.ErrnoException, l
         : code.startsWith('HPE_')
           ? new HttpError(400, message)
           : undefined;
-  if (problem && socket.writable) {
+  // An answer that is under way must not be mixed with this one.
+  if (problem && socket.writable && !isBusy(socket)) {
     const body = problem.toJSON();
     const json = JSON.stringify(body);
     const headers = `content-type: application/problem+json\r\ncontent-length: ${Buffer.byteLength(json)}\r\nconnection: close`;

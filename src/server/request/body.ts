@@ -2,7 +2,8 @@ import { Transform, type Readable, type TransformCallback } from 'node:stream';
 
 import type { Alarm, Wheel } from '../../transport/wheel.js';
 import { noop } from '../../types/checks.js';
-import { HttpError } from '../http-error.js';
+import { TidewireError } from '../../types/errors.js';
+import { HttpError, requestAborted } from '../http-error.js';
 
 export interface BodyTerms {
   /** From `Content-Length`, or NaN. */
@@ -18,25 +19,37 @@ export interface BodyTerms {
  */
 export class BodyStream extends Transform implements Alarm {
   due = 0;
-  readonly #source: Readable;
+  readonly #source: Readable | undefined;
   readonly #terms: BodyTerms;
   #size = 0;
 
-  constructor(source: Readable, terms: BodyTerms) {
+  constructor(open: () => Readable, terms: BodyTerms) {
     super();
-    this.#source = source;
+    // A body that is declared too large is not asked for at all.
+    const source = (this.#source = terms.declared > terms.limit ? undefined : open());
     this.#terms = terms;
     // Readers learn of a failure in their own way. One that nobody reads must not crash the process.
     this.on('error', noop);
-    if (terms.declared > terms.limit) {
+    if (!source) {
       this.destroy(this.#tooLarge(`${terms.declared} bytes`));
+    } else if (wasReset(source)) {
+      this.destroy(requestAborted());
+    } else if (source.readableFlowing || source.destroyed) {
+      // Node discards a body that is unread when the answer is out.
+      this.destroy(
+        new TidewireError(
+          'ERR_BODY_ALREADY_READ',
+          'The body is gone: start reading it before the answer is sent',
+        ),
+      );
     } else {
       terms.wheel.set(this, terms.timeout);
       source.pipe(this, { end: false });
       // Over HTTP/2 the stream also ends when the client resets it.
-      source.once('end', () => {
-        if (!(source as { aborted?: boolean }).aborted && !this.destroyed) this.end();
-      });
+      source.once('end', () =>
+        wasReset(source) ? this.destroy(requestAborted()) : this.destroyed || this.end(),
+      );
+      source.once('close', () => this.writableEnded || this.destroy(requestAborted()));
     }
   }
 
@@ -58,13 +71,17 @@ export class BodyStream extends Transform implements Alarm {
 
   override _destroy(error: Error | null, done: (error: Error | null) => void): void {
     this.#terms.wheel.clear(this);
-    this.#source.unpipe(this).resume();
+    this.#source?.unpipe(this).resume();
     done(error);
   }
 
   #tooLarge(size: string): HttpError {
     return new HttpError(413, `The body has ${size}, over maxBodySize of ${this.#terms.limit}`);
   }
+}
+
+function wasReset(source: Readable): boolean {
+  return (source as { aborted?: boolean }).aborted === true;
 }
 
 export async function collect(body: Readable): Promise<Buffer> {

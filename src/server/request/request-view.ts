@@ -13,7 +13,7 @@ import { HttpError } from '../http-error.js';
 import type { Runtime } from '../runtime.js';
 import { BodyStream, collect } from './body.js';
 import { plainAddress, type Hop } from './proxy.js';
-import { checkAuthority, decodePath, hostOf, splitAbsolute } from './target.js';
+import { checkAuthority, decodePath, hostOf, repeatsHost, splitAbsolute } from './target.js';
 import { decodeText } from './text.js';
 
 /** The request's half of an `HttpContext`. Each part is made on first use. */
@@ -30,12 +30,13 @@ export abstract class RequestView<Events extends EventMap<Events>> extends Guard
   readonly exchange: Exchange;
   /** @internal */
   readonly runtime: Runtime;
+  /** @internal */
+  protected openedBody: Readable | undefined;
   readonly #authority: string | undefined;
   readonly #decodable: boolean;
   #query: ParameterBag | undefined;
   #headers: HeaderBag | undefined;
   #hop: Hop | undefined;
-  #body: BodyStream | undefined;
   #bytes: Promise<Buffer> | undefined;
 
   /** @internal */
@@ -136,19 +137,17 @@ export abstract class RequestView<Events extends EventMap<Events>> extends Guard
 
   /** The body as it arrives. Past {@link maxBodySize} the stream fails with a 413 `HttpError`. */
   get body(): Readable {
-    if (this.#body) return this.#body;
+    if (this.openedBody) return this.openedBody;
     const { limits, host } = this.runtime;
     const declared = Number(this.exchange.header('content-length'));
     const terms = { declared, limit: this.maxBodySize, timeout: limits.bodyTimeout, wheel: host.wheel };
-    const body = (this.#body = new BodyStream(this.exchange.body(), terms));
-    this.bindBody(body);
-    return body;
+    return (this.openedBody = new BodyStream(() => this.exchange.body(), terms));
   }
 
   /** The whole body. This and the other readers can be called more than once. */
   async bytes(): Promise<Buffer> {
     if (this.#bytes) return await this.#bytes;
-    if (this.#body?.readableDidRead) {
+    if (this.openedBody?.readableDidRead) {
       throw new TidewireError('ERR_BODY_ALREADY_READ', 'The body has already been read as a stream');
     }
     const coding = this.exchange.header('content-encoding');
@@ -178,12 +177,11 @@ export abstract class RequestView<Events extends EventMap<Events>> extends Guard
   validate(): void {
     if (this.#authority !== undefined) checkAuthority(this.#authority);
     else if (this.httpVersion !== '1.0') throw new HttpError(400, 'The Host header is missing');
+    if (repeatsHost(this.exchange.headerList()))
+      throw new HttpError(400, 'The request has more than one Host header');
     if (!this.#decodable)
       throw new HttpError(400, `The path ${quote(this.path)} is not percent-encoded UTF-8`);
   }
-
-  /** @internal Ties the body's life to the request's. */
-  protected abstract bindBody(body: Readable): void;
 
   get #proxied(): Hop | undefined {
     return (this.#hop ??= this.runtime.proxy?.resolve(this.exchange));

@@ -47,6 +47,16 @@ export function checkAuthority(authority: string): void {
   lastValid = authority;
 }
 
+/** RFC 9112, section 3.2: a proxy may have gone by the other one. */
+export function repeatsHost(headers: readonly string[]): boolean {
+  let count = 0;
+  for (let i = 0; i < headers.length; i += 2) {
+    const name = headers[i] as string;
+    if (name === 'Host' || (name.length === 4 && name.toLowerCase() === 'host')) count++;
+  }
+  return count > 1;
+}
+
 /** The name in an authority: lower case, with no port and no final dot. */
 export function hostOf(authority: string): string {
   return authority.toLowerCase().replace(/\.?(:\d*)?$/, '');

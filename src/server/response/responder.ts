@@ -5,8 +5,9 @@ import { TidewireError, toError } from '../../types/errors.js';
 import type { ByteSource } from '../../types/growable-buffer.js';
 import { HeaderBag } from '../../types/header-bag.js';
 import type { Exchange, ExchangeWatcher } from '../backend.js';
-import { requestAborted } from '../http-error.js';
+import { requestAborted, tooLate } from '../http-error.js';
 import type { Runtime } from '../runtime.js';
+import { addVary, forbidBuffering } from './headers.js';
 import { adopt, cancel } from './source.js';
 
 /** Compresses one answer, either whole or piece by piece. */
@@ -44,6 +45,8 @@ export class Responder implements Alarm, ExchangeWatcher {
   due = 0;
   /** 0 until it is set. */
   status = 0;
+  /** The chain has ended, so a write now comes from a stray callback, where a throw would end the process. */
+  concluded = false;
   varies: string[] | undefined;
   chooseEncoder: EncoderChoice | undefined;
   /** The stream that a handler started, and may not have awaited. */
@@ -97,7 +100,7 @@ export class Responder implements Alarm, ExchangeWatcher {
     if (!this.#isOpen()) return false;
     const view = value === undefined || isPlainObject(value) ? undefined : viewOf(value);
     const status = (this.status ||= value === undefined ? 204 : 200);
-    const bodiless = status === 204 || status === 205 || status === 304 || value === undefined;
+    const bodiless = value === undefined || hasNoBody(status);
     const body = bodiless ? undefined : (view ?? stringify(value));
     const type =
       body === undefined
@@ -154,7 +157,7 @@ export class Responder implements Alarm, ExchangeWatcher {
 
   /** @throws unless an answer can still be started. */
   requireOpen(): void {
-    if (!this.#isOpen()) throw this.#failure as Error;
+    if (this.#failure ?? this.done) throw this.#failure ?? alreadyAnswered();
   }
 
   /** From now on the handler's own answer is ignored, as if the client had left. */
@@ -185,9 +188,10 @@ export class Responder implements Alarm, ExchangeWatcher {
 
   #isOpen(): boolean {
     if (this.#failure) return false;
-    if (this.done)
-      throw new TidewireError('ERR_RESPONSE_ALREADY_WRITTEN', 'The request has already been answered');
-    return true;
+    if (!this.done) return true;
+    if (!this.concluded) throw alreadyAnswered();
+    this.owner.fault(tooLate('An answer'));
+    return false;
   }
 
   #claim(): void {
@@ -254,13 +258,16 @@ export class Responder implements Alarm, ExchangeWatcher {
         );
     };
     try {
-      if (this.#exchange.method === 'HEAD' || this.status === 204 || this.status === 304) {
+      if (this.#exchange.method === 'HEAD' || hasNoBody(this.status)) {
         begin(BYTES_TYPE);
         this.#finish();
         return;
       }
       // Other heads wait for the first chunk, so that a source that fails at once gets an error answer.
-      if (this.#headers?.get('content-type')?.startsWith('text/event-stream')) begin(TEXT_TYPE);
+      if (/^text\/event-stream/i.test(this.#headers?.get('content-type') ?? '')) {
+        forbidBuffering(this.headers);
+        begin(TEXT_TYPE);
+      }
       let size = 0;
       for await (const chunk of source) {
         if (this.#over) return;
@@ -332,13 +339,12 @@ export class Responder implements Alarm, ExchangeWatcher {
   }
 }
 
-function addVary(headers: HeaderBag, names: readonly string[]): void {
-  const listed = headers.getAll('vary').flatMap((line) => line.split(',').map((name) => name.trim()));
-  for (const name of names) {
-    if (!listed.some((other) => other === '*' || other.toLowerCase() === name.toLowerCase()))
-      listed.push(name);
-  }
-  headers.set('vary', listed.join(', '));
+function hasNoBody(status: number): boolean {
+  return status === 204 || status === 205 || status === 304;
+}
+
+function alreadyAnswered(): TidewireError {
+  return new TidewireError('ERR_RESPONSE_ALREADY_WRITTEN', 'The request has already been answered');
 }
 
 function stringify(value: unknown): string {

@@ -2,6 +2,8 @@ import type { AnyParams, AnyState } from '../../transport/connection.js';
 import { isPromise } from '../../types/checks.js';
 import { TidewireError, toError } from '../../types/errors.js';
 import type { HttpContext } from '../context.js';
+import { tooLate } from '../http-error.js';
+import { cancel, isStream, silence } from '../response/source.js';
 
 /** What it returns, or resolves to, is the answer: text, bytes, a stream, or any other value as JSON. */
 export type Handler<Params = AnyParams, State = AnyState> = (ctx: HttpContext<Params, State>) => unknown;
@@ -25,7 +27,7 @@ export type AnyMiddleware = Middleware<unknown, unknown>;
 /** A chain. It leaves its answer in the context, and returns a promise only if it has not ended yet. */
 export type Step = (ctx: AnyContext) => PromiseLike<unknown> | undefined;
 
-/** Route middleware in this set also runs for the automatic answer to OPTIONS. */
+/** Route middleware in this set also runs for the automatic answers to OPTIONS and to a wrong method. */
 export const seesPreflight = new WeakSet<object>();
 
 export function compose(middleware: readonly AnyMiddleware[], handler: AnyHandler): Step {
@@ -37,15 +39,26 @@ export function compose(middleware: readonly AnyMiddleware[], handler: AnyHandle
 }
 
 function keep(ctx: AnyContext, value: unknown): unknown {
-  if (value !== undefined) ctx.answer = value;
-  return ctx.answer;
+  if (value === undefined || value === ctx.answer) return ctx.answer;
+  if (isStream(value)) {
+    // It may wait for middleware, be replaced, or come too late, and be read by nobody.
+    silence(value);
+    ctx.onCleanup(() => cancel(value));
+  }
+  return (ctx.answer = value);
 }
 
 function runAround(ctx: AnyContext, middleware: AnyMiddleware, rest: Step): PromiseLike<unknown> | undefined {
   let inner: Promise<unknown> | undefined;
-  const next: Next = () => {
+  const next: Next = (refusal?: unknown) => {
     if (inner) throw new TidewireError('ERR_NEXT_CALLED_TWICE', 'A middleware called next() twice');
+    if (ctx.responder.concluded) {
+      ctx.fault(tooLate('next()'));
+      return Promise.resolve();
+    }
     try {
+      // Express's way to refuse. Running the handler all the same would open what was meant to be shut.
+      if (refusal instanceof Error) throw refusal;
       const running = rest(ctx);
       inner = running ? Outcome.of(running, ctx) : Promise.resolve(ctx.answer);
     } catch (error) {

@@ -84,6 +84,10 @@ export function conflicts(a: Pattern, b: Pattern): boolean {
   return relation === 'same' || relation === 'crossing';
 }
 
+export function hasNarrowerPath(a: Pattern, b: Pattern): boolean {
+  return comparePaths(a.segments, b.segments) === 'narrower';
+}
+
 function compareMethods(a: string, b: string): Relation {
   if (a === b) return 'same';
   if (a === WEBSOCKET || b === WEBSOCKET) return 'apart';

@@ -2,7 +2,7 @@ import { quote, TidewireError } from '../../types/errors.js';
 import { NO_PARAMS } from '../context.js';
 import type { AnyHandler, AnyMiddleware, Step } from './compose.js';
 import { PathTree } from './path-tree.js';
-import { conflicts, WEBSOCKET, type Pattern } from './pattern.js';
+import { conflicts, hasNarrowerPath, WEBSOCKET, type Pattern } from './pattern.js';
 
 export interface Route {
   readonly pattern: Pattern;
@@ -58,7 +58,7 @@ export class RouteTable {
     for (const route of this.#routes) route.chain = undefined;
   }
 
-  /** An upgrade goes to a WebSocket route if there is one, and is a GET otherwise. */
+  /** An upgrade goes to a WebSocket route, unless only a GET route matches, or one with a more specific path. */
   match(method: string, host: string, path: string): Match | undefined {
     const taken: string[] = [];
     const own = host === '' ? undefined : this.#byHost.get(host);
@@ -87,9 +87,15 @@ export class RouteTable {
 }
 
 function findIn(trees: Trees, method: string, path: string, taken: string[]): Route | undefined {
+  if (method === WEBSOCKET) {
+    const socket = trees.get(method)?.find(path, 0, []);
+    const plain = findIn(trees, 'GET', path, []);
+    const specific = plain && (!socket || hasNarrowerPath(plain.pattern, socket.pattern));
+    return specific ? findIn(trees, 'GET', path, taken) : trees.get(method)?.find(path, 0, taken);
+  }
   return (
     trees.get(method)?.find(path, 0, taken) ??
-    (method === 'HEAD' || method === WEBSOCKET ? trees.get('GET')?.find(path, 0, taken) : undefined) ??
+    (method === 'HEAD' ? trees.get('GET')?.find(path, 0, taken) : undefined) ??
     trees.get('')?.find(path, 0, taken)
   );
 }

@@ -107,14 +107,24 @@ export class ServeMux<State = AnyState> extends RouteGroup<State> {
       if (this.#fallback) return this.#around(this.#fallback);
       throw new HttpError(404, `No route matches ${quote(ctx.path)}`);
     }
-    if (others.has(WEBSOCKET) && (ctx.method === 'GET' || ctx.method === 'HEAD')) throw upgradeRequired(ctx);
+    const refuse = (error: HttpError): Step => {
+      // With the CORS policy of the path's routes, or a page could not read why.
+      const policies = [...first.route.scopes.slice(1).flat(), ...first.route.middleware].filter((own) =>
+        seesPreflight.has(own),
+      );
+      return compose([...this.middleware, ...policies], () => {
+        throw error;
+      });
+    };
+    if (others.has(WEBSOCKET) && (ctx.method === 'GET' || ctx.method === 'HEAD'))
+      return refuse(upgradeRequired(ctx));
 
     const methods = [...others.keys()].flatMap((name) =>
       name === WEBSOCKET ? 'GET' : name === 'GET' ? [name, 'HEAD'] : name,
     );
     const allow = [...new Set([...methods, 'OPTIONS'])].sort().join(', ');
     if (ctx.method !== 'OPTIONS')
-      throw new HttpError(405, `${quote(ctx.path)} takes ${allow}`, { headers: { allow } });
+      return refuse(new HttpError(405, `${quote(ctx.path)} takes ${allow}`, { headers: { allow } }));
 
     // A preflight meets the CORS policy of the route that it asks about, wherever that policy was added.
     const asked = ctx.header('access-control-request-method');

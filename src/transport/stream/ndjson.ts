@@ -1,9 +1,14 @@
 import { Connection, type AnyParams, type AnyState } from '../connection.js';
 import { Frame, type Wire } from '../message.js';
+import type { CloseNotice } from './sink.js';
 
 export const ndjsonWire: Wire = {
   encode: (message) => new Frame(Buffer.from(`${toLine(message.data)}\n`), message),
 };
+
+export function ndjsonFarewell(close: CloseNotice): Buffer {
+  return Buffer.from(`${JSON.stringify({ close })}\n`);
+}
 
 function toLine(data: string | Buffer): string {
   if (typeof data !== 'string') return JSON.stringify({ data: data.toString('base64'), encoding: 'base64' });

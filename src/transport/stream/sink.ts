@@ -9,13 +9,16 @@ export interface ResponseStream {
   abort(): void;
 }
 
+/** What a stream's last bytes tell, unless it is a bare 1000. */
+export type CloseNotice = Omit<CloseReason, 'kind'>;
+
 /** The sink of SSE and NDJSON, on any back end. */
 export class StreamSink implements Sink {
   owner!: SinkOwner;
   readonly #response: ResponseStream;
-  readonly #farewell: ((reason: CloseReason) => Buffer | undefined) | undefined;
+  readonly #farewell: (notice: CloseNotice) => Buffer;
 
-  constructor(response: ResponseStream, farewell?: (reason: CloseReason) => Buffer | undefined) {
+  constructor(response: ResponseStream, farewell: (notice: CloseNotice) => Buffer) {
     this.#response = response;
     this.#farewell = farewell;
     response.watch(this);
@@ -25,8 +28,10 @@ export class StreamSink implements Sink {
     return this.#response.write(bytes);
   }
 
-  finish(reason: CloseReason): void {
-    this.#response.end(this.#farewell?.(reason));
+  finish({ code, message, reconnect }: CloseReason): void {
+    this.#response.end(
+      code === 1000 && message === '' ? undefined : this.#farewell({ code, message, reconnect }),
+    );
   }
 
   terminate(): void {

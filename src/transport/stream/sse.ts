@@ -1,9 +1,9 @@
 import { wholeNumber } from '../../types/checks.js';
 import { quote, TidewireError } from '../../types/errors.js';
-import type { CloseReason } from '../close-reasons.js';
 import { Connection, type AnyParams, type AnyState, type ConnectionInit } from '../connection.js';
 import { Frame, Message, type Wire } from '../message.js';
 import { requireView, type Payload } from '../payload.js';
+import type { CloseNotice } from './sink.js';
 
 export interface SseFields {
   /** The event's name. EventSource hands a named event to `addEventListener(name)`, not to `onmessage`. */
@@ -25,10 +25,8 @@ function encodeEvent({ data, id, event }: Message): Buffer {
 
 export const sseWire: Wire = { encode: (message) => new Frame(encodeEvent(message), message) };
 
-/** The last bytes of a stream: a `close` event, unless there is nothing to tell. */
-export function sseFarewell({ code, message, reconnect }: CloseReason): Buffer | undefined {
-  if (code === 1000 && message === '') return undefined;
-  return encodeEvent(new Message(JSON.stringify({ code, message, reconnect }), undefined, 'close'));
+export function sseFarewell(notice: CloseNotice): Buffer {
+  return encodeEvent(new Message(JSON.stringify(notice), undefined, 'close'));
 }
 
 const keepAlive = new Frame(Buffer.from(':\n\n'));
@@ -72,7 +70,7 @@ export class SseConn<Params = AnyParams, State = AnyState> extends Connection<Pa
 
   /** @internal Sets the client's last event id without giving it an event. */
   mark(id: string): void {
-    this.#raw(`id: ${id}\n\n`);
+    this.control(new Frame(Buffer.from(`id: ${id}\n\n`)));
   }
 
   /** @internal */

@@ -1,7 +1,7 @@
 import { constants, deflateRaw, deflateRawSync, type ZlibOptions } from 'node:zlib';
 
 import { Slice } from '../../types/slice.js';
-import { Frame, type Message, type Wire } from '../message.js';
+import { Frame, type Message, type PendingBytes, type Wire } from '../message.js';
 import { BINARY, buildFrame, COMPRESSED, plainFrame, TEXT } from './frames.js';
 
 export interface PerMessageDeflate {
@@ -57,13 +57,57 @@ class DeflateWire implements Wire {
       return new Frame(smallerFrame(message, length, deflateRawSync(message.data, this.#zlib)), message);
     }
     const frame = new Frame(length, message);
-    enqueue((done) => {
-      deflateRaw(message.data, this.#zlib, (error, deflated) => {
-        done();
-        frame.resolve(smallerFrame(message, length, error ? undefined : deflated));
-      });
-    });
+    frame.pending = new Compression(frame, message, this.#zlib);
     return frame;
+  }
+}
+
+/** Compresses one large message on the thread pool. */
+class Compression implements PendingBytes {
+  static readonly #waiting = new Slice<Compression>();
+  static #running = 0;
+  readonly #frame: Frame;
+  readonly #message: Message;
+  readonly #options: ZlibOptions;
+  readonly #waiters: (() => void)[] = [];
+
+  constructor(frame: Frame, message: Message, options: ZlibOptions) {
+    this.#frame = frame;
+    this.#message = message;
+    this.#options = options;
+  }
+
+  onReady(waiter: () => void): void {
+    if (this.#waiters.push(waiter) > 1) return;
+    Compression.#waiting.push(this);
+    Compression.#startNext();
+  }
+
+  hurry(): void {
+    this.#resolve(undefined);
+  }
+
+  #resolve(deflated: Buffer | undefined): void {
+    const frame = this.#frame;
+    if (!frame.pending) return;
+    frame.pending = undefined;
+    frame.bytes = smallerFrame(this.#message, frame.size, deflated);
+    // Not at once: an outbox that hurries the frame is in the middle of writing.
+    for (const waiter of this.#waiters.splice(0)) queueMicrotask(waiter);
+  }
+
+  static #startNext(): void {
+    while (Compression.#running < MAX_JOBS) {
+      const job = Compression.#waiting.shift();
+      if (!job) return;
+      if (!job.#frame.pending) continue;
+      Compression.#running++;
+      deflateRaw(job.#message.data, job.#options, (error, deflated) => {
+        Compression.#running--;
+        job.#resolve(error ? undefined : deflated);
+        Compression.#startNext();
+      });
+    }
   }
 }
 
@@ -73,18 +117,4 @@ function smallerFrame(message: Message, length: number, deflated: Buffer | undef
   return payload && payload.length < length
     ? buildFrame(opcode(message) | COMPRESSED, payload, payload.length)
     : buildFrame(opcode(message), message.data, length);
-}
-
-type Job = (done: () => void) => void;
-const waiting = new Slice<Job>();
-let running = 0;
-
-function enqueue(job: Job): void {
-  if (running === MAX_JOBS) return void waiting.push(job);
-  running++;
-  job(() => {
-    running--;
-    const next = waiting.shift();
-    if (next) enqueue(next);
-  });
 }

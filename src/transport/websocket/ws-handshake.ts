@@ -3,6 +3,7 @@ import type { Socket } from 'node:net';
 
 import { WebSocketServer, type Server } from 'ws';
 
+import { MAX_DELAY } from '../../types/checks.js';
 import type { ConnectionLimits } from '../limits.js';
 import type { Upgraded, UpgradeTerms } from '../sink.js';
 import { WsSink } from './ws-sink.js';
@@ -57,7 +58,8 @@ export class WsHandshake {
       WebSocket: WsSink,
       maxPayload: this.#limits.maxMessageSize,
       maxFragments: this.#limits.maxFragments,
-      closeTimeout: this.#limits.closeTimeout,
+      // The connection keeps this deadline.
+      closeTimeout: MAX_DELAY,
       perMessageDeflate: compress && { serverNoContextTakeover: true },
       handleProtocols: () => this.#attempt?.protocol || false,
     };

@@ -1,0 +1,17 @@
+import type { HeaderBag } from '../../types/header-bag.js';
+
+export function addVary(headers: HeaderBag, names: readonly string[]): void {
+  const listed = headers.getAll('vary').flatMap((line) => line.split(',').map((name) => name.trim()));
+  for (const name of names) {
+    if (!listed.some((other) => other === '*' || other.toLowerCase() === name.toLowerCase()))
+      listed.push(name);
+  }
+  headers.set('vary', listed.join(', '));
+}
+
+/** `no-transform` keeps compressing proxies from holding events back, and `x-accel-buffering` does so for nginx. */
+export function forbidBuffering(headers: HeaderBag): void {
+  const caching = headers.get('cache-control', 'no-cache');
+  headers.set('cache-control', caching.includes('no-transform') ? caching : `${caching}, no-transform`);
+  headers.set('x-accel-buffering', 'no');
+}
