@@ -70,7 +70,10 @@ export function compress(options: CompressOptions = {}): Middleware<unknown, unk
 }
 
 /** The client's q-values decide; our order breaks ties. */
-function negotiate(accepted: string | undefined, codings: Coding[]): Coding | undefined {
+export function negotiate<Offer extends Coding>(
+  accepted: string | undefined,
+  codings: Offer[],
+): Offer | undefined {
   if (!accepted) return undefined;
   const offers = [...codings, 'identity'];
   const negotiator = new Negotiator({ headers: { 'accept-encoding': accepted.toLowerCase() } }) as {

@@ -11,6 +11,7 @@ import { quote, TidewireError } from '../types/errors.js';
 import type { HttpContext } from './context.js';
 import { HttpError, requestAborted } from './http-error.js';
 import { forbidBuffering } from './response/headers.js';
+import type { Runtime } from './runtime.js';
 
 /**
  * The callbacks of a route's connections. The same object can serve every transport.
@@ -54,7 +55,17 @@ export function acceptWebSocket<P, S>(
     );
   }
   const protocol = pickProtocol(ctx.header('sec-websocket-protocol'), options.protocols);
-  const upgraded = ctx.exchange.upgrade({ protocol, headers: ctx.responder.ownHeaders() });
+  const { sink, wire } = switchProtocols(ctx, ctx.runtime, protocol);
+  return open(ctx, new WebSocketConn(init(ctx, sink, wire, remoteAddress, options), protocol), options);
+}
+
+/** @internal Answers with 101, under the limits and the compression of `runtime`. */
+export function switchProtocols(
+  ctx: Context<unknown, unknown>,
+  runtime: Runtime,
+  protocol: string,
+): { sink: Sink; wire: Wire } {
+  const upgraded = ctx.exchange.upgrade({ settings: runtime, protocol, headers: ctx.responder.ownHeaders() });
   if (upgraded === undefined) throw requestAborted();
   if (upgraded instanceof Error) {
     throw new HttpError(400, upgraded.message, {
@@ -63,12 +74,7 @@ export function acceptWebSocket<P, S>(
     });
   }
   ctx.responder.handOver(101);
-  const wire = ctx.runtime.wires.get(upgraded.windowBits);
-  return open(
-    ctx,
-    new WebSocketConn(init(ctx, upgraded.sink, wire, remoteAddress, options), protocol),
-    options,
-  );
+  return { sink: upgraded.sink, wire: runtime.wires.get(upgraded.windowBits) };
 }
 
 export function acceptSse<P, S>(

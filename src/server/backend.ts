@@ -77,7 +77,6 @@ export interface Exchange {
 /** The server, as a back end sees it. */
 export interface BackendHost {
   readonly limits: Limits;
-  readonly deflate: boolean;
   readonly wheel: Wheel;
   serve(exchange: Exchange): void;
   /** Whether a request to a shared server is ours. */

@@ -52,7 +52,6 @@ export class HttpServer<State = AnyState> extends ServeMux<State> {
     this.#backend = options.backend ?? nodeBackend;
     this.#backendHost = {
       limits: settings.limits,
-      deflate: settings.deflate !== undefined,
       wheel: runtime.host.wheel,
       serve: (exchange) => {
         const ctx = new HttpContext(exchange, runtime);
@@ -160,13 +159,13 @@ export class HttpServer<State = AnyState> extends ServeMux<State> {
     const goodbyes = this.#listeners.map((listener) => listener.stop());
     // Before the connections close, so that a listener can still send to them.
     this.#events.emit('closing');
-    runtime.drain();
-    await Promise.race([Promise.all([runtime.idle(), ...goodbyes]), deadline]);
+    const drained = runtime.drain();
+    await Promise.race([Promise.all([drained, ...goodbyes]), deadline]);
     clearTimeout(timer);
 
     runtime.cutOff();
     await Promise.all(this.#listeners.splice(0).map((listener) => listener.destroy()));
-    await runtime.idle();
+    await drained;
     this.#events.emit('close');
   }
 

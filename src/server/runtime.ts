@@ -14,9 +14,16 @@ export interface RuntimeHooks {
   report: (error: Error, source: unknown, quiet?: boolean) => void;
 }
 
+/** What keeps connections of its own behind a route, and must close them with the server. */
+export interface Guest {
+  drain(): Promise<void>;
+  cutOff(): void;
+}
+
 /** What the requests and connections of one server share, and the record of which are still going on. */
 export class Runtime {
   readonly limits: Limits;
+  readonly deflate: boolean;
   readonly proxy: ProxyPolicy | undefined;
   readonly host: Host;
   readonly wires: WebSocketWires;
@@ -24,8 +31,9 @@ export class Runtime {
   readonly report: RuntimeHooks['report'];
   /** The requests that outlived the call that began them. */
   readonly pending = new Set<Responder>();
+  readonly guests = new Set<Guest>();
   closing = false;
-  #onIdle: (() => void) | undefined;
+  readonly #idleWaiters: (() => void)[] = [];
 
   constructor(
     { limits, proxy, deflate, slowReader, flushInterval }: Settings,
@@ -34,6 +42,7 @@ export class Runtime {
     const delays = Object.entries(limits).filter(([name]) => /(Timeout|Interval)$/.test(name));
     const wheel = new Wheel(Math.min(...delays.map(([, delay]) => delay as number)));
     this.limits = limits;
+    this.deflate = deflate !== undefined;
     this.proxy = proxy;
     this.host = new Host({
       limits,
@@ -50,25 +59,29 @@ export class Runtime {
 
   /** A request or a connection has ended. */
   released(): void {
-    if (this.#onIdle && this.pending.size === 0 && this.host.connections.size === 0) this.#onIdle();
+    if (this.#idleWaiters.length === 0 || this.pending.size > 0 || this.host.connections.size > 0) return;
+    for (const resolve of this.#idleWaiters.splice(0)) resolve();
   }
 
-  /** Resolves when nothing is going on. Only the latest call's promise does. */
+  /** Resolves when nothing is going on. */
   idle(): Promise<void> {
     return new Promise((resolve) => {
-      this.#onIdle = resolve;
+      this.#idleWaiters.push(resolve);
       this.released();
     });
   }
 
-  /** Asks everything to end. */
-  drain(): void {
+  /** Asks everything to end, and resolves when it has. */
+  async drain(): Promise<void> {
     const reason = closeReason('server-shutdown');
     for (const connection of this.host.connections) connection.closeWith(reason);
     for (const responder of this.pending) responder.owner.hurry();
+    await Promise.all(Array.from(this.guests, (guest) => guest.drain()));
+    await this.idle();
   }
 
   cutOff(): void {
+    for (const guest of this.guests) guest.cutOff();
     for (const connection of this.host.connections) connection.terminate();
     for (const responder of this.pending)
       responder.abort(requestAborted('The server closed before the answer was complete'));

@@ -12,7 +12,7 @@ import { Outbox } from './outbox.js';
 import { requireView, type Payload } from './payload.js';
 import type { Sink } from './sink.js';
 
-export type TransportName = 'websocket' | 'sse' | 'ndjson';
+export type TransportName = 'websocket' | 'sse' | 'ndjson' | 'polling';
 /** The values of a route's `{names}`, when the pattern is not known. */
 export type AnyParams = Readonly<Record<string, string | undefined>>;
 /** What middleware leaves for handlers, when no type is given. */

@@ -8,7 +8,7 @@ export interface Wire {
 /** One message in the form of one wire. */
 export class Frame {
   /** The message that this encodes; none for control frames. */
-  readonly message: Message | undefined;
+  message: Message | undefined;
   /** The number of bytes; while they are pending, an estimate. */
   readonly size: number;
   /**

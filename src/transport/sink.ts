@@ -1,4 +1,5 @@
 import type { CloseReason } from './close-reasons.js';
+import type { ConnectionLimits } from './limits.js';
 
 /** One socket, as a connection sees it. A sink only writes and closes; all queueing is the outbox's. */
 export interface Sink {
@@ -30,6 +31,8 @@ export interface SinkOwner {
 
 /** What the server adds to the 101 answer. */
 export interface UpgradeTerms {
+  /** The same object for all upgrades of one server or engine. */
+  settings: { readonly limits: ConnectionLimits; readonly deflate: boolean };
   protocol: string;
   /** Names and values in turn. */
   headers: readonly string[];

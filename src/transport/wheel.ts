@@ -15,9 +15,10 @@ export class Wheel {
   readonly #resolution: number;
   readonly #slots = new Map<number, Set<Alarm>>();
   #tick = 0;
+  #tickAt = -Infinity;
   #timer: NodeJS.Timeout | undefined;
 
-  /** `shortest` is the shortest delay that will be asked for. Alarms ring at most a fifth of it late. */
+  /** `shortest` is the shortest delay that will be asked for. Alarms are at most a fifth of it off. */
   constructor(shortest: number) {
     this.#resolution = Math.min(Math.max(Math.floor(shortest / 10), 2), 250);
   }
@@ -27,20 +28,44 @@ export class Wheel {
     return this.#tick * this.#resolution;
   }
 
-  /** Sets an alarm, in place of its earlier deadline. */
+  /** Sets an alarm that rings no sooner than `delay`, in place of its earlier deadline. */
   set(alarm: Alarm, delay: number): void {
-    this.#remove(alarm);
     // One more, because the current tick is partly over.
-    alarm.due = this.#tick + Math.ceil(delay / this.#resolution) + 1;
-    const slot = this.#slots.get(alarm.due);
-    if (slot) slot.add(alarm);
-    else this.#slots.set(alarm.due, new Set([alarm]));
-    this.#timer ??= setInterval(() => this.#advance(), this.#resolution).unref();
+    this.#insert(alarm, Math.ceil(delay / this.#resolution) + 1);
+  }
+
+  /** As `set`, but rings no later than `delay`, unless the event loop stalls. */
+  setWithin(alarm: Alarm, delay: number): void {
+    this.#insert(alarm, Math.max(Math.floor(delay / this.#resolution) - 1, 1));
+  }
+
+  /** The delay with which `setWithin` gives this `due` again. */
+  until(due: number): number {
+    return (due - this.#tick + 1) * this.#resolution;
   }
 
   clear(alarm: Alarm): void {
     this.#remove(alarm);
     this.#stopIfEmpty();
+  }
+
+  #insert(alarm: Alarm, ticks: number): void {
+    this.#remove(alarm);
+    alarm.due = this.#tick + ticks;
+    const slot = this.#slots.get(alarm.due);
+    if (slot) slot.add(alarm);
+    else this.#slots.set(alarm.due, new Set([alarm]));
+    if (!this.#timer) this.#arm();
+  }
+
+  /** Aims at the next tick's own time, so that lateness does not add up. Ticks that a stall took are not made up. */
+  #arm(): void {
+    const now = performance.now();
+    this.#tickAt =
+      this.#tickAt + this.#resolution > now
+        ? Math.min(this.#tickAt, now) + this.#resolution
+        : now + this.#resolution;
+    this.#timer = setTimeout(() => this.#advance(), Math.ceil(this.#tickAt - now)).unref();
   }
 
   #remove(alarm: Alarm): void {
@@ -51,6 +76,7 @@ export class Wheel {
   }
 
   #advance(): void {
+    this.#arm();
     for (const alarm of this.#slots.get(++this.#tick) ?? []) {
       this.#remove(alarm);
       alarm.ring();
@@ -60,7 +86,7 @@ export class Wheel {
 
   #stopIfEmpty(): void {
     if (this.#slots.size > 0) return;
-    clearInterval(this.#timer);
+    clearTimeout(this.#timer);
     this.#timer = undefined;
   }
 }

@@ -1,7 +1,6 @@
 import type { IncomingMessage, ServerResponse } from 'node:http';
 import { Server, type Socket } from 'node:net';
 
-import { WsHandshake } from '../../transport/websocket/ws-handshake.js';
 import { TidewireError } from '../../types/errors.js';
 import type { BackendHost, Listener, NodeServer } from '../backend.js';
 import { exchangeFor } from './http2-exchange.js';
@@ -22,7 +21,6 @@ export function attach(host: BackendHost, shared: NodeServer): Listener {
     throw new TidewireError('ERR_INVALID_ARGUMENT', `attach takes a Node HTTP server: ${hint}`);
   }
   const server = shared as Server;
-  const handshake = new WsHandshake(host.limits, host.deflate);
   const state = { stopping: false };
   let attached = true;
 
@@ -34,7 +32,7 @@ export function attach(host: BackendHost, shared: NodeServer): Listener {
   }
 
   function takesUpgrade(request: IncomingMessage, socket: Socket, head: Buffer): boolean {
-    const exchange = new UpgradeExchange(request, socket, head, handshake, state);
+    const exchange = new UpgradeExchange(request, socket, head, state);
     if (!host.claims(exchange)) return false;
     if (isWebSocketHandshake(request)) host.serve(exchange.adopt());
     else declineUpgrade(server, request, socket, head);

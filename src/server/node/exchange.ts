@@ -62,10 +62,18 @@ export class NodeExchange implements Exchange {
   }
 
   get raw(): RawExchange {
-    this.#exposed = true;
-    this.#state.answers?.flush();
     this.#inviteBody();
-    return { request: this.request, response: this.response };
+    const expose = (): ServerResponse => {
+      this.#exposed = true;
+      this.#state.answers?.flush();
+      return this.response;
+    };
+    return {
+      request: this.request,
+      get response() {
+        return expose();
+      },
+    };
   }
 
   protected get response(): ServerResponse {
@@ -159,7 +167,15 @@ export class NodeExchange implements Exchange {
   protected writeHead(status: number, headers: string[]): void {
     if (this.#state.stopping) this.response.shouldKeepAlive = false;
     if (!this.response.shouldKeepAlive || this.#awaitsContinue) lingerFor(this.request);
-    this.response.writeHead(status, headers);
+    // A list in `writeHead` would replace what middleware set on the raw response, its cookies too.
+    if (!this.#exposed) return void this.response.writeHead(status, headers);
+    for (let i = 0; i < headers.length; i += 2) {
+      const [name, value] = [headers[i] as string, headers[i + 1] as string];
+      if (name === 'set-cookie' || name === 'vary' || headers[i - 2] === name)
+        this.response.appendHeader(name, value);
+      else this.response.setHeader(name, value);
+    }
+    this.response.writeHead(status);
   }
 
   /** Arranges for `finish` to be called. */

@@ -11,7 +11,6 @@ import { Server as NetServer, type AddressInfo, type Socket } from 'node:net';
 import type { TlsOptions, TLSSocket } from 'node:tls';
 
 import { WRITE_SIZE } from '../../transport/limits.js';
-import { WsHandshake } from '../../transport/websocket/ws-handshake.js';
 import { MAX_DELAY } from '../../types/checks.js';
 import type { Address, BackendHost, Listener, ListenOptions } from '../backend.js';
 import { HttpError } from '../http-error.js';
@@ -78,7 +77,6 @@ class NodeListener implements Listener {
   #closed: Promise<unknown> | undefined;
 
   constructor(server: Server, host: BackendHost, secure: boolean) {
-    const handshake = new WsHandshake(host.limits, host.deflate);
     const idle = (this.#idle = new IdleSockets(host.wheel, host.limits.keepAliveTimeout));
     this.#server = server;
     this.#sessions = new Http2Sessions(host.limits.keepAliveTimeout);
@@ -98,7 +96,7 @@ class NodeListener implements Listener {
       idle.forget(socket);
       if (isBusy(socket)) socket.destroy();
       else if (!isWebSocketHandshake(request)) declineUpgrade(server, request, socket, head);
-      else host.serve(new UpgradeExchange(request, socket, head, handshake, this).adopt());
+      else host.serve(new UpgradeExchange(request, socket, head, this).adopt());
     });
     server.on('clientError', (error: NodeJS.ErrnoException, socket: Socket) => {
       this.answers?.flush();

@@ -3,7 +3,7 @@ import type { Server, Socket } from 'node:net';
 import { Readable } from 'node:stream';
 
 import type { Upgraded, UpgradeTerms } from '../../transport/sink.js';
-import type { WsHandshake } from '../../transport/websocket/ws-handshake.js';
+import { WsHandshake } from '../../transport/websocket/ws-handshake.js';
 import { NodeExchange, type ListenerState } from './exchange.js';
 
 function destroy(this: Socket): void {
@@ -14,22 +14,14 @@ function destroy(this: Socket): void {
 export class UpgradeExchange extends NodeExchange {
   readonly #socket: Socket;
   readonly #head: Buffer;
-  readonly #handshake: WsHandshake;
   #refusal: ServerResponse | undefined;
   #onClose: (() => void) | undefined;
   #complete = false;
 
-  constructor(
-    request: IncomingMessage,
-    socket: Socket,
-    head: Buffer,
-    handshake: WsHandshake,
-    state: ListenerState,
-  ) {
+  constructor(request: IncomingMessage, socket: Socket, head: Buffer, state: ListenerState) {
     super(request, undefined, state);
     this.#socket = socket;
     this.#head = head;
-    this.#handshake = handshake;
   }
 
   override get wantsUpgrade(): boolean {
@@ -45,14 +37,14 @@ export class UpgradeExchange extends NodeExchange {
     const response = (this.#refusal = new ServerResponse(this.request));
     response.shouldKeepAlive = false;
     try {
-      response.assignSocket(this.#socket.resume());
+      response.assignSocket(this.#socket);
     } catch {
       // The client sent the handshake behind a request whose answer still holds the socket.
       this.#socket.destroy();
     }
     return response.once('finish', () => {
       this.#complete = !this.#socket.destroyed;
-      this.#socket.destroySoon();
+      this.#socket.resume().destroySoon();
     });
   }
 
@@ -73,7 +65,11 @@ export class UpgradeExchange extends NodeExchange {
   }
 
   override upgrade(terms: UpgradeTerms): Upgraded | Error | undefined {
-    const outcome = this.#handshake.accept(this.request, this.#socket, this.#head, terms);
+    const headers = [...this.#takeRawHeaders(), ...terms.headers];
+    const outcome = WsHandshake.for(terms.settings).accept(this.request, this.#socket, this.#head, {
+      ...terms,
+      headers,
+    });
     if (outcome === undefined || outcome instanceof Error) return outcome;
     this.over = true;
     this.#socket.off('error', destroy).off('end', destroy);
@@ -83,6 +79,18 @@ export class UpgradeExchange extends NodeExchange {
 
   protected override listen(): void {
     this.#socket.on('close', (this.#onClose = () => this.finish(this.#complete)));
+  }
+
+  /** Lets go of a response that middleware was given, and returns the headers that it set there. */
+  #takeRawHeaders(): string[] {
+    const response = this.#refusal;
+    if (!response) return [];
+    this.#refusal = undefined;
+    // Session middleware sets its cookie when the head is written. This only stores the head.
+    const headers = Object.entries(response.writeHead(101).getHeaders());
+    if (response.socket) response.detachSocket(this.#socket);
+    response.emit('close');
+    return headers.flatMap(([name, value = []]) => [value].flat().flatMap((line) => [name, String(line)]));
   }
 }
 

@@ -26,6 +26,8 @@ export abstract class RequestView<Events extends EventMap<Events>> extends Guard
   readonly path: string;
   /** The size limit of this request's body. Set it before the body is first used. */
   maxBodySize: number;
+  /** @internal In place of the server's limit. */
+  bodyTimeout: number | undefined;
   /** @internal */
   readonly exchange: Exchange;
   /** @internal */
@@ -140,7 +142,12 @@ export abstract class RequestView<Events extends EventMap<Events>> extends Guard
     if (this.openedBody) return this.openedBody;
     const { limits, host } = this.runtime;
     const declared = Number(this.exchange.header('content-length'));
-    const terms = { declared, limit: this.maxBodySize, timeout: limits.bodyTimeout, wheel: host.wheel };
+    const terms = {
+      declared,
+      limit: this.maxBodySize,
+      timeout: this.bodyTimeout ?? limits.bodyTimeout,
+      wheel: host.wheel,
+    };
     return (this.openedBody = new BodyStream(() => this.exchange.body(), terms));
   }
 

@@ -5,6 +5,11 @@ import { buildFrame, PING, PONG } from './frames.js';
 
 const ping = new Frame(Buffer.from([PING, 0]));
 
+/** @internal */
+export function pongFor(payload: Buffer): Frame {
+  return new Frame(buildFrame(PONG, payload, payload.length));
+}
+
 /** A WebSocket. Pings are answered and sent for you. */
 export class WebSocketConn<Params = AnyParams, State = AnyState> extends Connection<Params, State> {
   /** The subprotocol that was agreed on, or `''`. */
@@ -29,7 +34,7 @@ export class WebSocketConn<Params = AnyParams, State = AnyState> extends Connect
 
   /** @internal Pongs count against the cap, which bounds a flood of pings from a peer that does not read. */
   pinged(payload: Buffer): void {
-    this.control(new Frame(buildFrame(PONG, payload, payload.length)));
+    this.control(pongFor(payload));
   }
 
   /** @internal */

@@ -17,12 +17,20 @@ interface Attempt extends UpgradeTerms {
 
 /** Completes WebSocket handshakes on Node sockets, through `ws`. */
 export class WsHandshake {
+  static readonly #bySettings = new WeakMap<object, WsHandshake>();
   readonly #limits: ConnectionLimits;
   readonly #servers: SinkServer[];
   /** `ws` runs a handshake from start to end within `handleUpgrade`, so there is only ever one. */
   #attempt: Attempt | undefined;
 
-  constructor(limits: ConnectionLimits, deflate: boolean) {
+  static for(settings: UpgradeTerms['settings']): WsHandshake {
+    const handshake =
+      WsHandshake.#bySettings.get(settings) ?? new WsHandshake(settings.limits, settings.deflate);
+    WsHandshake.#bySettings.set(settings, handshake);
+    return handshake;
+  }
+
+  private constructor(limits: ConnectionLimits, deflate: boolean) {
     this.#limits = limits;
     // `ws` refuses a handshake whose compression offer it cannot use. RFC 7692, section 5, has the server
     // decline the offer and go on, which the second server does.

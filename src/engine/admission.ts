@@ -1,0 +1,145 @@
+import type { ServerResponse } from 'node:http';
+
+import type { AnyContext } from '../server/routing/compose.js';
+import { guard } from '../types/checks.js';
+import { quote, TidewireError } from '../types/errors.js';
+import type { EngineMiddleware, EngineRequest, ResolvedOptions } from './options.js';
+import type { Protocol } from './packets.js';
+import { Refusal } from './refusal.js';
+import type { Socket } from './socket.js';
+
+/** Node's request, with the query that Socket.IO and its users read. One that a framework parsed is kept. */
+export function requestOf(ctx: AnyContext): EngineRequest {
+  const request = ctx.raw?.request as Partial<EngineRequest> | undefined;
+  if (!request)
+    throw new TidewireError('ERR_INVALID_ARGUMENT', "The engine needs a back end that has Node's request");
+  const mark = ctx.url.indexOf('?');
+  request._query ??= Object.fromEntries(new URLSearchParams(mark < 0 ? '' : ctx.url.slice(mark)));
+  return request as EngineRequest;
+}
+
+export function protocolOf({ _query }: EngineRequest): Protocol {
+  return _query.EIO === '4' ? 4 : 3;
+}
+
+/** Resolves to false if a middleware has answered the request itself, or the client has left. */
+export async function runMiddleware(
+  ctx: AnyContext,
+  request: EngineRequest,
+  chain: readonly EngineMiddleware[],
+): Promise<boolean> {
+  const response = ctx.raw?.response as ServerResponse;
+  const linked = Object.assign(request, { res: response as ServerResponse | null });
+  try {
+    for (const middleware of chain) {
+      const error = await wait<unknown>(ctx, (next) =>
+        guard(() => middleware(request, response, next), next),
+      );
+      if (error)
+        throw new Refusal('BAD_REQUEST', 'A middleware refused the request', {
+          name: 'MIDDLEWARE_FAILURE',
+          error,
+        });
+      if (ctx.done) return false;
+    }
+    return true;
+  } finally {
+    // The session keeps its first request, which must not keep the answer.
+    linked.res = null;
+  }
+}
+
+/** @throws A {@link Refusal} unless `allowRequest` lets the handshake pass. */
+export async function askApplication(
+  ctx: AnyContext,
+  request: EngineRequest,
+  allowRequest: NonNullable<ResolvedOptions['allowRequest']>,
+): Promise<void> {
+  const verdict = await wait<{ message?: unknown; allowed?: boolean; error?: Error }>(ctx, (settle) =>
+    guard(
+      () => allowRequest(request, (message, allowed) => settle({ message, allowed })),
+      (error) => settle({ error }),
+    ),
+  );
+  if (verdict?.error) throw verdict.error;
+  if (verdict && !verdict.allowed)
+    throw new Refusal('FORBIDDEN', 'allowRequest refused the request', { message: verdict.message });
+}
+
+/** Waits for a callback, or for the end of the request. */
+function wait<Value>(
+  ctx: AnyContext,
+  start: (settle: (value?: Value) => void) => void,
+): Promise<Value | undefined> {
+  return new Promise((resolve) => {
+    ctx.onCleanup(() => resolve(undefined));
+    start(resolve);
+  });
+}
+
+/** @throws A {@link Refusal} for a page of another origin that no CORS policy allows. */
+export function checkOrigin(ctx: AnyContext): void {
+  if (!ctx.crossOrigin || ctx.originAllowed) return;
+  const origin = ctx.header('origin') ?? '';
+  const allowed = ctx.raw?.response.getHeader('access-control-allow-origin');
+  if (allowed === '*' || allowed === origin) return;
+  const detail = `The origin ${quote(origin)} is not allowed. To allow it, add cors: { origin: [${quote(origin)}] }`;
+  throw new Refusal('FORBIDDEN', detail, { name: 'ORIGIN_NOT_ALLOWED', origin });
+}
+
+/** Returns the request's session, or nothing for a handshake. @throws A {@link Refusal} for what breaks the protocol. */
+export function verify(
+  ctx: AnyContext,
+  request: EngineRequest,
+  opts: ResolvedOptions,
+  find: (sid: string) => Socket | undefined,
+): Socket | undefined {
+  const { transport, sid, j } = request._query;
+  const protocol = protocolOf(request);
+  if ((transport !== 'polling' && transport !== 'websocket') || !opts.transports.includes(transport)) {
+    throw new Refusal('UNKNOWN_TRANSPORT', `The transport ${quote(transport ?? '')} is not offered here`, {
+      transport,
+    });
+  }
+  if (j !== undefined) {
+    throw new Refusal(
+      'BAD_REQUEST',
+      'JSONP polling is not supported; use a client with XHR polling or WebSocket',
+      { name: 'JSONP_UNSUPPORTED' },
+    );
+  }
+  const session = sid ? find(sid) : undefined;
+  if (sid && !session) {
+    const detail =
+      'The session has closed, or belongs to another process. With several processes, polling needs sticky sessions';
+    throw new Refusal('UNKNOWN_SID', detail, { sid });
+  }
+  const previousTransport = session?.transport.name;
+  if (session && !ctx.isUpgrade && previousTransport !== transport) {
+    const context = { name: 'TRANSPORT_MISMATCH', transport, previousTransport };
+    throw new Refusal(
+      'BAD_REQUEST',
+      transport === 'websocket' ? NO_UPGRADE : 'The session has moved to WebSocket',
+      context,
+    );
+  }
+  if (session && session.protocol !== protocol) {
+    const context = { name: 'PROTOCOL_MISMATCH', protocol, previousProtocol: session.protocol };
+    throw new Refusal('BAD_REQUEST', `The session speaks protocol ${session.protocol}`, context);
+  }
+  if (!session && ctx.method !== 'GET')
+    throw new Refusal('BAD_HANDSHAKE_METHOD', 'A handshake is a GET', { method: ctx.method });
+  if (ctx.isUpgrade !== (transport === 'websocket')) {
+    throw new Refusal('BAD_REQUEST', ctx.isUpgrade ? 'An upgrade needs transport=websocket' : NO_UPGRADE, {
+      name: 'TRANSPORT_HANDSHAKE_ERROR',
+    });
+  }
+  if (!session && protocol === 3 && !opts.allowEIO3) {
+    const detail = 'This server speaks protocol 4 (EIO=4). For Socket.IO 2 clients, set allowEIO3';
+    throw new Refusal('UNSUPPORTED_PROTOCOL_VERSION', detail, { protocol });
+  }
+  return session;
+}
+
+const NO_UPGRADE =
+  'The WebSocket request arrived without its Upgrade header. A proxy on the way may have dropped it';

@@ -1,0 +1,43 @@
+import type { IncomingMessage, RequestListener, ServerResponse } from 'node:http';
+import type { Server as NetServer, Socket } from 'node:net';
+
+import { declineUpgrade, isWebSocketHandshake } from '../server/node/upgrade-exchange.js';
+import { noop } from '../types/checks.js';
+import type { AttachOptions } from './options.js';
+import type { Server } from './server.js';
+
+export function prefixOf({ path, addTrailingSlash }: AttachOptions): string {
+  return (path || '/engine.io').replace(/\/$/, '') + (addTrailingSlash === false ? '' : '/');
+}
+
+/**
+ * Takes the place of the server's request listeners, as `engine.io` does. Socket.IO relies on that to put its
+ * client bundle in front of the engine afterwards.
+ */
+export function attachEngine(engine: Server, server: NetServer, options: AttachOptions): void {
+  const prefix = prefixOf(options);
+  const isOurs = (request: IncomingMessage): boolean => request.url?.startsWith(prefix) === true;
+  const others = server.listeners('request') as RequestListener[];
+
+  server.removeAllListeners('request').on('request', (request: IncomingMessage, response: ServerResponse) => {
+    if (isOurs(request)) engine.handleRequest(request, response);
+    else for (const listener of others) listener.call(server, request, response);
+  });
+  server.on('close', () => engine.close());
+  if (!engine.opts.transports.includes('websocket')) return;
+
+  server.on('upgrade', (request: IncomingMessage, socket: Socket, head: Buffer) => {
+    if (!isOurs(request))
+      return options.destroyUpgrade === false
+        ? undefined
+        : closeIfUnanswered(socket, options.destroyUpgradeTimeout || 1000);
+    if (isWebSocketHandshake(request)) engine.handleUpgrade(request, socket, head);
+    else declineUpgrade(server, request, socket, head);
+  });
+}
+
+/** Our listener keeps Node from dealing with an upgrade that nobody wants. */
+function closeIfUnanswered(socket: Socket, timeout: number): void {
+  const timer = setTimeout(() => socket.bytesWritten > 0 || socket.destroySoon(), timeout);
+  socket.on('error', noop).once('close', () => clearTimeout(timer));
+}

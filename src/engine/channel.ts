@@ -1,0 +1,171 @@
+import type { CloseReason } from '../transport/close-reasons.js';
+import {
+  Connection,
+  type ConnectionEvents,
+  type ConnectionHandlers,
+  type ConnectionInit,
+} from '../transport/connection.js';
+import type { Frame } from '../transport/message.js';
+import type { Packet, Protocol } from './packets.js';
+import type { PacketWire } from './wires.js';
+
+/** What carries a session at the moment. */
+export interface Transport {
+  readonly name: 'polling' | 'websocket';
+  /** False straight after a write, and while earlier ones wait. Socket.IO then drops volatile events. */
+  readonly writable: boolean;
+  readonly readyState: 'open' | 'closing' | 'closed';
+}
+
+/** What a channel reports to: its session, or the probe that precedes an upgrade. */
+export interface ChannelOwner {
+  packet(packet: Packet): void;
+  malformed(error: Error): void;
+  /** The channel's alarm rang. */
+  beat(heard: boolean): void;
+  /** Some of the queue has been written; after `watch`, all of it. */
+  flushed(): void;
+  /** The channel carries nothing more. May come twice. */
+  lost(reason: CloseReason, error: Error | undefined): void;
+}
+
+export type ChannelInit = Pick<ConnectionInit, 'host' | 'sink'> & {
+  wire: PacketWire;
+  protocol: Protocol;
+  /** Whether the client takes binary as it is, and not as base64. */
+  binary: boolean;
+  /** Whether a write makes the transport unwritable for the rest of the tick. */
+  strict: boolean;
+};
+
+const HANDLERS: ConnectionHandlers<Channel> = {
+  close: (channel, reason) => channel.owner?.lost(reason, undefined),
+};
+
+/** Counts the ticks in which something was written. */
+let tick = 1;
+let ticking = false;
+function endTick(): void {
+  tick++;
+  ticking = false;
+}
+
+/** A connection that carries Engine.IO packets. The queue, its cap and its deadlines are the connection's. */
+export abstract class Channel extends Connection<undefined, undefined> implements Transport {
+  owner: ChannelOwner | undefined;
+  /** The bytes that were ever queued. */
+  queued = 0;
+  readonly protocol: Protocol;
+  readonly binary: boolean;
+  protected readonly wire: PacketWire;
+  readonly #strict: boolean;
+  #writtenIn = 0;
+  #heard = false;
+
+  constructor({ host, sink, wire, protocol, binary, strict }: ChannelInit) {
+    super({ host, sink, wire, params: undefined, state: undefined, remoteAddress: '', handlers: HANDLERS });
+    this.protocol = protocol;
+    this.binary = binary;
+    this.wire = wire;
+    this.#strict = strict;
+  }
+
+  abstract get name(): Transport['name'];
+
+  get transport(): Transport['name'] {
+    return this.name;
+  }
+
+  /**
+   * By the tick, as in `engine.io`, and not until our flush at the end of the turn: that would drop the volatile
+   * events of every handler but the turn's first.
+   */
+  get writable(): boolean {
+    if (this.readyState !== 'open') return false;
+    return this.#strict
+      ? this.#writtenIn !== tick && this.ready
+      : this.outbox.size <= this.host.limits.highWaterMark;
+  }
+
+  /** Whether bytes of an earlier turn wait for a client that may well be reading them. */
+  abstract get reading(): boolean;
+
+  /** Whether a write now would leave in this turn. */
+  protected abstract get ready(): boolean;
+
+  message(data: string | Buffer, compress: boolean): void {
+    if (!ticking) process.nextTick(endTick);
+    ticking = true;
+    this.#writtenIn = tick;
+    this.control(this.outbox.messageFor(data).frameFor(this.wireFor(compress)));
+  }
+
+  packet(packet: Packet): void {
+    this.control(this.wire.frame(packet));
+  }
+
+  /** Asks for `flushed`. */
+  watch(): void {
+    this.outbox.watch();
+  }
+
+  /** Has `beat` called after this long: a little later, or with `early` a little sooner. */
+  expect(delay: number, early = false): void {
+    this.#heard = false;
+    if (this.readyState !== 'open') return;
+    if (early) this.host.wheel.setWithin(this, delay);
+    else this.host.wheel.set(this, Math.max(delay, 0));
+  }
+
+  /** The session has ended. What cannot reach the client by itself any more is dropped. */
+  abstract abandon(reason: CloseReason): void;
+
+  /** Closes after the queue, as `socket.close()` asks. */
+  closeAfterQueue(reason: CloseReason): void {
+    this.closeWith(reason);
+  }
+
+  /** A transport of `engine.io` emits `close` with no argument. */
+  override emit<Name extends keyof ConnectionEvents>(event: Name, ...args: ConnectionEvents[Name]): boolean {
+    return super.emit(event, ...((event === 'close' ? [] : args) as ConnectionEvents[Name]));
+  }
+
+  override written(): void {
+    super.written();
+    if (this.outbox.congested) this.attempt(() => this.owner?.flushed());
+  }
+
+  override heard(): void {
+    this.#heard = true;
+  }
+
+  override closeWith(reason: CloseReason, error?: Error): void {
+    if (this.readyState !== 'open') return;
+    super.closeWith(reason, error);
+    // Our own close ends the session only when the queue is out.
+    if (!isOwn(reason)) this.owner?.lost(reason, error);
+  }
+
+  override emptied(): void {
+    const reason = this.closeReason;
+    super.emptied();
+    if (reason && !isOwn(reason)) return;
+    this.attempt(() => this.owner?.flushed());
+    if (reason) this.owner?.lost(reason, undefined);
+  }
+
+  protected abstract wireFor(compress: boolean): PacketWire;
+
+  protected override control(frame: Frame): boolean {
+    this.queued += frame.size;
+    return super.control(frame);
+  }
+
+  protected beat(): void {
+    this.attempt(() => this.owner?.beat(this.#heard));
+  }
+}
+
+function isOwn({ kind }: CloseReason): boolean {
+  return kind === 'server-close' || kind === 'server-shutdown';
+}

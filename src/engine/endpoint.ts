@@ -1,0 +1,170 @@
+import { serialize } from 'cookie';
+
+import { switchProtocols } from '../server/accept.js';
+import { HttpError } from '../server/http-error.js';
+import type { AnyContext } from '../server/routing/compose.js';
+import { closeReason } from '../transport/close-reasons.js';
+import { toError } from '../types/errors.js';
+import { askApplication, checkOrigin, protocolOf, requestOf, runMiddleware, verify } from './admission.js';
+import type { Channel, ChannelInit } from './channel.js';
+import type { EngineMiddleware, EngineRequest } from './options.js';
+import type { Packet } from './packets.js';
+import { PollingChannel } from './polling-channel.js';
+import { ERROR_MESSAGES, Refusal } from './refusal.js';
+import type { Server } from './server.js';
+import { Socket } from './socket.js';
+import { WebSocketChannel } from './websocket-channel.js';
+import { socketWire } from './wires.js';
+
+export type Headers = Record<string, string | string[] | undefined>;
+
+/** Serves an engine's HTTP requests: handshakes, polls, posts and upgrades. */
+export class Endpoint {
+  readonly middleware: EngineMiddleware[] = [];
+  readonly #server: Server;
+
+  constructor(server: Server) {
+    this.#server = server;
+  }
+
+  async serve(ctx: AnyContext): Promise<void> {
+    const server = this.#server;
+    const request = requestOf(ctx);
+    try {
+      if (this.middleware.length > 0 && !(await runMiddleware(ctx, request, this.middleware))) return;
+      // An HttpServer refuses foreign upgrades on all its routes.
+      if (server.opts.strictOrigin ?? (ctx.isUpgrade && ctx.runtime !== server.runtime)) checkOrigin(ctx);
+      const session = verify(ctx, request, server.opts, (sid) => server.find(sid));
+      if (!session) await this.#handshake(ctx, request);
+      else if (ctx.isUpgrade) this.#upgrade(ctx, request, session);
+      else if (ctx.method === 'GET') await (session.channel as PollingChannel).poll(ctx);
+      else if (ctx.method === 'POST') await (session.channel as PollingChannel).post(ctx);
+      else throw new HttpError(405, 'A session takes GET and POST', { headers: { allow: 'GET, POST' } });
+    } catch (error) {
+      if (!(error instanceof Refusal)) throw error;
+      const { code, context } = error;
+      server.emit('connection_error', {
+        req: request,
+        code,
+        message: ERROR_MESSAGES[code],
+        context,
+        detail: error.message,
+      });
+      if (ctx.done)
+        return ctx.raw?.response.writableEnded === false ? void ctx.raw.response.end() : undefined;
+      ctx.status = error.status;
+      ctx.responseHeaders.set('content-type', 'application/json');
+      ctx.send(error.toJSON());
+    }
+  }
+
+  async #handshake(ctx: AnyContext, request: EngineRequest): Promise<void> {
+    const server = this.#server;
+    const { opts } = server;
+    if (opts.allowRequest) await askApplication(ctx, request, opts.allowRequest);
+    if (ctx.done) return;
+    const id = await this.#newId(request);
+    ctx.responder.requireOpen();
+    if (server.find(id))
+      throw new Refusal('BAD_REQUEST', 'generateId gave an id that is in use', {
+        name: 'ID_GENERATION_ERROR',
+      });
+    if (server.runtime.closing || ctx.runtime.closing) {
+      throw new Refusal('BAD_REQUEST', 'The server is shutting down', { name: 'SERVER_CLOSING' }, 503);
+    }
+
+    // With no proxy, as the socket gives it, like `engine.io`: IPv4 on a dual-stack listener keeps its prefix.
+    const remoteAddress = ctx.runtime.proxy ? ctx.remoteAddress : ctx.exchange.peerAddress;
+    this.#announce(ctx, request, id);
+    const channel = ctx.isUpgrade ? this.#openWebSocket(ctx, request) : this.#openPolling(request);
+    const session = new Socket({ id, server, channel, request, remoteAddress, state: ctx.madeState });
+    const upgrades = server.upgrades(channel.name).filter((name) => opts.transports.includes(name));
+    const { pingInterval, pingTimeout } = opts;
+    const maxPayload = server.runtime.limits.maxBodySize;
+    const open: Packet = {
+      type: 'open',
+      data: JSON.stringify({ sid: id, upgrades, pingInterval, pingTimeout, maxPayload }),
+    };
+    const greeted = channel instanceof PollingChannel ? channel.greet(ctx, open) : channel.packet(open);
+    if (opts.initialPacket) session.send(opts.initialPacket);
+    server.remember(session);
+    channel.attempt(() => server.emit('connection', session));
+    await greeted;
+  }
+
+  async #newId(request: EngineRequest): Promise<string> {
+    try {
+      const id: unknown = await this.#server.generateId(request);
+      if ((typeof id === 'string' && id !== '') || typeof id === 'number') return String(id);
+      throw new TypeError('generateId must give a string that is not empty');
+    } catch (error) {
+      throw new Refusal('BAD_REQUEST', 'generateId failed', {
+        name: 'ID_GENERATION_ERROR',
+        error: toError(error),
+      });
+    }
+  }
+
+  #upgrade(ctx: AnyContext, request: EngineRequest, session: Socket): void {
+    if (!this.#server.opts.allowUpgrades)
+      throw new Refusal('BAD_REQUEST', 'allowUpgrades is off', { name: 'UPGRADE_NOT_ALLOWED' });
+    this.#announce(ctx, request, undefined);
+    const channel = this.#openWebSocket(ctx, request);
+    // The protocol has the server close a second WebSocket, not refuse it.
+    if (!session.probe(channel))
+      channel.closeWith(closeReason('protocol-error', 'the session already has a WebSocket'));
+  }
+
+  #openWebSocket(ctx: AnyContext, request: EngineRequest): Channel {
+    const { runtime } = this.#server;
+    const terms = this.#terms(request);
+    // `engine.io` accepts the first subprotocol that a client offers, whatever it is.
+    const subprotocol = ctx.header('sec-websocket-protocol')?.split(',')[0]?.trim() ?? '';
+    const { sink, wire } = switchProtocols(ctx, runtime, subprotocol);
+    const channel = new WebSocketChannel({
+      ...terms,
+      sink,
+      wire: socketWire(wire, terms.protocol, terms.binary),
+    });
+    ctx.become(channel);
+    return channel;
+  }
+
+  #openPolling(request: EngineRequest): Channel {
+    return new PollingChannel(this.#terms(request), {
+      compression: this.#server.opts.httpCompression,
+      decorate: this.#decorate,
+    });
+  }
+
+  #terms(request: EngineRequest): Omit<ChannelInit, 'sink' | 'wire'> {
+    const { runtime, opts } = this.#server;
+    return {
+      host: runtime.host,
+      protocol: protocolOf(request),
+      binary: !request._query.b64,
+      strict: opts.dropVolatile === 'after-write',
+    };
+  }
+
+  readonly #decorate = (ctx: AnyContext): void => {
+    const request = requestOf(ctx);
+    // The handshake's headers were announced before its session was made.
+    if (request._query.sid) this.#announce(ctx, request, undefined);
+  };
+
+  /** Lets listeners add headers. `id` is that of a new session. */
+  #announce(ctx: AnyContext, request: EngineRequest, id: string | undefined): void {
+    const server = this.#server;
+    const { cookie } = server.opts;
+    const headers: Headers = ctx.isUpgrade ? {} : { 'cache-control': 'no-store' };
+    if (id !== undefined && cookie && !ctx.isUpgrade)
+      headers['Set-Cookie'] = [serialize(cookie.name, id, cookie)];
+    if (id !== undefined) server.emit('initial_headers', headers, request);
+    server.emit('headers', headers, request);
+    for (const [name, value = []] of Object.entries(headers)) {
+      if (name.toLowerCase() !== 'set-cookie') ctx.responseHeaders.set(name, value);
+      else for (const line of [value].flat()) ctx.responseHeaders.add(name, line);
+    }
+  }
+}

@@ -1,0 +1,162 @@
+import type { IncomingMessage, ServerResponse } from 'node:http';
+
+import type { CorsOptions } from '../cors/cors.js';
+import { resolveOptions, type ServerOptions as CoreOptions, type Settings } from '../server/options.js';
+import type { ConnectionLimits } from '../transport/limits.js';
+import type { Payload } from '../transport/payload.js';
+import { knownOptions, MAX_DELAY, oneOf } from '../types/checks.js';
+import { TidewireError } from '../types/errors.js';
+
+/** A request, with its query parsed. */
+export type EngineRequest = IncomingMessage & { _query: Record<string, string | undefined> };
+
+/** Express-style middleware. It also runs before an upgrade. */
+export type EngineMiddleware = (
+  request: IncomingMessage,
+  response: ServerResponse,
+  next: (error?: unknown) => void,
+) => unknown;
+
+export interface CookieOptions {
+  name?: string;
+  path?: string;
+  domain?: string;
+  maxAge?: number;
+  expires?: Date;
+  httpOnly?: boolean;
+  secure?: boolean;
+  partitioned?: boolean;
+  sameSite?: boolean | 'lax' | 'strict' | 'none';
+}
+
+const QUEUE_LIMITS = [
+  'highWaterMark',
+  'maxBufferedAmount',
+  'maxBurstSize',
+  'burstTimeout',
+  'writeTimeout',
+  'closeTimeout',
+  'maxFragments',
+] as const;
+
+/** The options of `engine.io`, with its defaults, and then ours. Others are ignored: Socket.IO passes its own on. */
+export interface ServerOptions extends Pick<CoreOptions, 'trustProxy' | 'proxyHeaders' | 'flushInterval'> {
+  /** Default 25,000 ms. */
+  pingInterval?: number;
+  /** Default 20,000 ms. Any incoming bytes count as an answer. */
+  pingTimeout?: number;
+  /** The time for an upgrade from polling. Default 10,000 ms. */
+  upgradeTimeout?: number;
+  /** The largest incoming message or polling body. A larger one closes the session. Default 1,000,000 bytes. */
+  maxHttpBufferSize?: number;
+  /** The time for a polling body. Default 30,000 ms. */
+  httpRequestBodyTimeout?: number;
+  transports?: readonly ('polling' | 'websocket' | 'webtransport')[];
+  allowUpgrades?: boolean;
+  allowEIO3?: boolean;
+  allowRequest?: (
+    request: IncomingMessage,
+    done: (error: string | null | undefined, allowed: boolean) => void,
+  ) => unknown;
+  perMessageDeflate?: boolean | { threshold?: number; zlibDeflateOptions?: { level?: number } };
+  httpCompression?: boolean | { threshold?: number; level?: number };
+  cookie?: boolean | CookieOptions;
+  /** Options for the `cors` package, or a function that gives them for a request. */
+  cors?:
+    | CorsOptions
+    | ((request: IncomingMessage, done: (error: Error | null, options?: CorsOptions) => void) => void);
+  /** A message that every session gets first. */
+  initialPacket?: Payload;
+
+  /** The bounds of each session's queue. Past them the session is closed; nothing is ever dropped from it. */
+  limits?: Partial<Pick<ConnectionLimits, (typeof QUEUE_LIMITS)[number]>>;
+  /** Refuses a foreign `Origin` that no CORS policy allows. By default only upgrades on an HttpServer's route are. */
+  strictOrigin?: boolean;
+  /** When `transport.writable` is false, so that Socket.IO drops volatile events. Default `'after-write'`. */
+  dropVolatile?: 'after-write' | 'above-high-water-mark';
+}
+
+export interface AttachOptions {
+  /** Default `/engine.io`. */
+  path?: string;
+  /** Default true. */
+  addTrailingSlash?: boolean;
+  /** Whether an upgrade that nobody answers is closed. Default true. */
+  destroyUpgrade?: boolean;
+  /** Default 1,000 ms. */
+  destroyUpgradeTimeout?: number;
+}
+
+const DEFAULTS = {
+  pingInterval: 25_000,
+  pingTimeout: 20_000,
+  upgradeTimeout: 10_000,
+  maxHttpBufferSize: 1e6,
+  httpRequestBodyTimeout: 30_000,
+  transports: ['polling', 'websocket'],
+  allowUpgrades: true,
+  allowEIO3: false,
+  dropVolatile: 'after-write',
+} satisfies ServerOptions;
+
+/** The options in force. */
+export type ResolvedOptions = Omit<ServerOptions, 'cookie' | 'httpCompression' | 'perMessageDeflate'> &
+  Required<Pick<ServerOptions, keyof typeof DEFAULTS>> & {
+    cookie: (CookieOptions & { name: string }) | false;
+    httpCompression: { threshold: number; level?: number } | false;
+    perMessageDeflate: { threshold: number; zlibDeflateOptions?: { level?: number } } | false;
+  };
+
+export function withDefaults(options: ServerOptions): ResolvedOptions {
+  const given: ServerOptions = Object.fromEntries(
+    Object.entries(options).filter(([, value]) => value !== undefined),
+  );
+  const expand = <Given extends object, Defaults>(
+    option: boolean | Given | undefined,
+    defaults: Defaults,
+  ): (Defaults & Given) | false => (option ? { ...defaults, ...(option as Given) } : false);
+  return {
+    ...DEFAULTS,
+    ...given,
+    dropVolatile: oneOf('dropVolatile', given.dropVolatile ?? DEFAULTS.dropVolatile, [
+      'after-write',
+      'above-high-water-mark',
+    ]),
+    cookie: expand(given.cookie, { name: 'io', path: '/', httpOnly: true, sameSite: 'lax' as const }),
+    httpCompression: expand(given.httpCompression ?? true, { threshold: 1024 }),
+    perMessageDeflate: expand(given.perMessageDeflate, { threshold: 1024 }),
+  };
+}
+
+/** The same options, in the terms of the write path. */
+export function coreSettings(opts: ResolvedOptions): Settings {
+  /** As loose as `engine.io` is: fractions, numeric text and Infinity all work there. */
+  const amount = (name: keyof typeof DEFAULTS): number => {
+    const value = Number(opts[name]);
+    if (value >= 0) return Math.min(Math.max(Math.ceil(value), 1), MAX_DELAY);
+    throw new TidewireError(
+      'ERR_INVALID_OPTION',
+      `${name} must be a number of at least 0, not ${JSON.stringify(opts[name])}`,
+    );
+  };
+  knownOptions('limits', opts.limits ?? {}, QUEUE_LIMITS);
+  const { perMessageDeflate: deflate, trustProxy, proxyHeaders, flushInterval } = opts;
+  const level = deflate ? (deflate.zlibDeflateOptions?.level ?? 0) : 0;
+  return resolveOptions({
+    trustProxy,
+    proxyHeaders,
+    flushInterval,
+    perMessageDeflate: deflate && { threshold: deflate.threshold, level: level > 0 ? level : undefined },
+    limits: {
+      heartbeatInterval: amount('pingInterval'),
+      heartbeatTimeout: amount('pingTimeout'),
+      upgradeTimeout: amount('upgradeTimeout'),
+      maxMessageSize: amount('maxHttpBufferSize'),
+      maxBodySize: amount('maxHttpBufferSize'),
+      bodyTimeout: amount('httpRequestBodyTimeout'),
+      // A client that is allowed this long for a ping must have it for any other packet too.
+      writeTimeout: Math.min(Math.max(30_000, amount('pingInterval') + amount('pingTimeout')), MAX_DELAY),
+      ...opts.limits,
+    },
+  });
+}

@@ -1,0 +1,128 @@
+import type { AnyContext } from '../server/routing/compose.js';
+import { closeReason } from '../transport/close-reasons.js';
+import type { Sink, SinkOwner } from '../transport/sink.js';
+import { toError } from '../types/errors.js';
+
+/** Writes the parts of a payload, none or more, as the answer to a poll. */
+export type PollWriter = (ctx: AnyContext, parts: Buffer[]) => unknown;
+
+/**
+ * A sink whose socket is the client's next poll. With none waiting it holds one write, and the outbox queues the
+ * rest; a poll then takes all of it, so a body always ends between two packets.
+ */
+export class PollSink implements Sink {
+  owner!: SinkOwner;
+  write!: PollWriter;
+  #poll: { ctx: AnyContext; answered: () => void } | undefined;
+  #parts: Buffer[] = [];
+  #blocked = false;
+  /** An answer is not out yet. A client that polls without reading must not have answers pile up. */
+  #answering = false;
+  #scheduled = false;
+  #diverting = false;
+  #releasing = false;
+  #finished = false;
+
+  get waiting(): boolean {
+    return this.#poll !== undefined;
+  }
+
+  get answering(): boolean {
+    return this.#answering;
+  }
+
+  /** While set, polls are answered at once, with or without packets. */
+  set releasing(releasing: boolean) {
+    this.#releasing = releasing;
+    this.#advance();
+  }
+
+  /** Resolves when the poll has been answered, or its client has left. */
+  accept(ctx: AnyContext): Promise<void> {
+    return new Promise((answered) => {
+      const poll = (this.#poll = { ctx, answered });
+      ctx.onCleanup(() => {
+        answered();
+        if (this.#poll === poll) this.#poll = undefined;
+        else this.#answering = false;
+        // Its packets, if it had any, may be lost, so the session cannot go on.
+        if (ctx.responder.failure)
+          this.owner.ended(closeReason('connection-lost', 'poll connection closed prematurely'));
+        else this.#advance();
+      });
+      this.#advance();
+    });
+  }
+
+  /** Takes all that has not been sent. `flush` must make the outbox write what it has. */
+  divert(flush: () => void): Buffer[] {
+    this.#diverting = true;
+    this.#unblock();
+    flush();
+    this.#diverting = false;
+    return this.#parts.splice(0);
+  }
+
+  put(bytes: Buffer): boolean {
+    this.#parts.push(bytes);
+    if (this.#diverting) return true;
+    this.#blocked = !this.#isOpen();
+    this.#advance();
+    return !this.#blocked;
+  }
+
+  finish(): void {
+    this.#finished = true;
+    this.#advance();
+  }
+
+  terminate(): void {
+    this.#parts = [];
+    this.finish();
+  }
+
+  pause(): void {
+    // Packets come in by requests of their own.
+  }
+
+  resume(): void {
+    // Packets come in by requests of their own.
+  }
+
+  #isOpen(): boolean {
+    return this.#poll !== undefined && !this.#answering;
+  }
+
+  #unblock(): void {
+    if (!this.#blocked) return;
+    this.#blocked = false;
+    this.owner.written();
+  }
+
+  /** In a microtask, so that the outbox has handed over all that it has. */
+  #advance(): void {
+    if (this.#scheduled) return;
+    this.#scheduled = true;
+    queueMicrotask(() => {
+      if (this.#isOpen()) this.#unblock();
+      this.#scheduled = false;
+      if (this.#isOpen() && (this.#parts.length > 0 || this.#releasing || this.#finished))
+        void this.#answer();
+      else if (this.#finished && !this.#answering) this.owner.ended(closeReason('connection-lost'));
+    });
+  }
+
+  async #answer(): Promise<void> {
+    const poll = this.#poll;
+    if (!poll) return;
+    this.#poll = undefined;
+    this.#answering = true;
+    try {
+      await this.write(poll.ctx, this.#parts.splice(0));
+    } catch (error) {
+      poll.ctx.fault(toError(error));
+      poll.ctx.responder.abort(toError(error));
+    }
+    poll.answered();
+  }
+}

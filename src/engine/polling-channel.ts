@@ -1,0 +1,170 @@
+import { HttpError, requestAborted } from '../server/http-error.js';
+import type { AnyContext } from '../server/routing/compose.js';
+import { closeReason, type CloseReason } from '../transport/close-reasons.js';
+import { toError } from '../types/errors.js';
+import { Channel, type ChannelInit } from './channel.js';
+import type { ResolvedOptions } from './options.js';
+import { decodePayload, encodePart, type Packet } from './packets.js';
+import { joinParts, packetsOf, sendPayload } from './poll-body.js';
+import { PollSink } from './poll-sink.js';
+import { POLLING_WIRES, type PacketWire } from './wires.js';
+
+export interface PollingTerms {
+  compression: ResolvedOptions['httpCompression'];
+  /** Adds the engine's headers to an answer that is about to go out. */
+  decorate: (ctx: AnyContext) => void;
+}
+
+/** Long-polling: a GET takes what is queued, and a POST brings the client's packets. */
+export class PollingChannel extends Channel {
+  readonly #sink: PollSink;
+  readonly #terms: PollingTerms;
+  /** Whether any queued message may be compressed. */
+  #compress = false;
+  /** The POST that is being read. */
+  #posting: AnyContext | undefined;
+  /** The close that the first poll to find the queue empty gets. */
+  #farewell: CloseReason | undefined;
+
+  constructor(init: Omit<ChannelInit, 'sink' | 'wire'>, terms: PollingTerms) {
+    const sink = new PollSink();
+    super({ ...init, sink, wire: POLLING_WIRES[init.protocol] });
+    this.#sink = sink;
+    this.#terms = terms;
+    sink.write = (ctx, parts) => this.#answer(ctx, parts);
+  }
+
+  get name(): 'polling' {
+    return 'polling';
+  }
+
+  get reading(): boolean {
+    return this.#sink.answering;
+  }
+
+  protected get ready(): boolean {
+    return this.#sink.waiting;
+  }
+
+  /** During an upgrade no poll is held, because the client waits for its poll to end before it switches. */
+  set releasing(releasing: boolean) {
+    this.#sink.releasing = releasing;
+  }
+
+  /** Answers the handshake, with the `open` packet alone. */
+  greet(ctx: AnyContext, open: Packet): Promise<void> {
+    return this.#answer(ctx, [Buffer.from(encodePart(open, this.protocol))]);
+  }
+
+  poll(ctx: AnyContext): Promise<void> {
+    if (this.#sink.waiting)
+      throw this.#breach(new HttpError(400, 'overlap from client: a poll is already waiting'));
+    const answered = this.#sink.accept(ctx);
+    if (this.#farewell && this.outbox.size === 0) {
+      this.packet({ type: 'noop' });
+      this.closeWith(this.#farewell);
+    }
+    return answered;
+  }
+
+  async post(ctx: AnyContext): Promise<void> {
+    if (this.#posting)
+      throw this.#breach(new HttpError(400, 'data request overlap from client: a POST is already under way'));
+    const packets = decodePayload(await this.#read(ctx), this.protocol);
+    for (let packet = this.#next(packets); packet; packet = this.#next(packets)) {
+      const own = packet;
+      this.attempt(() => this.owner?.packet(own));
+    }
+    // Some old browsers offer to download an answer of any other type.
+    ctx.responseHeaders.set('content-type', 'text/html');
+    this.#terms.decorate(ctx);
+    ctx.send('ok');
+  }
+
+  /** Ends this channel, and returns the packets that no poll took. */
+  handOver(): Packet[] {
+    this.owner = undefined;
+    const parts = this.#sink.divert(() => this.outbox.flush());
+    this.stalled(closeReason('client-close'));
+    return packetsOf(joinParts(parts), this.protocol).filter(({ type }) => type !== 'close');
+  }
+
+  abandon(reason: CloseReason): void {
+    if (this.#sink.waiting) this.closeWith(reason);
+    else this.stalled(reason);
+  }
+
+  /** The close comes in an answer of its own, as from `engine.io`, so a client has handled all else by then. */
+  override closeAfterQueue(reason: CloseReason): void {
+    if (this.outbox.size === 0 && this.#sink.waiting) this.closeWith(reason);
+    else this.#farewell = reason;
+  }
+
+  override ended(reason: CloseReason): void {
+    super.ended(reason);
+    this.#posting?.responder.abort(requestAborted('The session has closed'));
+  }
+
+  override closeWith(reason: CloseReason, error?: Error): void {
+    if (reason.kind !== 'client-close') this.packet({ type: 'close' });
+    super.closeWith(reason, error);
+  }
+
+  protected wireFor(compress: boolean): PacketWire {
+    this.#compress ||= compress;
+    return this.wire;
+  }
+
+  #answer(ctx: AnyContext, parts: Buffer[]): Promise<void> {
+    const { protocol, binary, closeReason: reason } = this;
+    const filler = reason && reason.kind !== 'client-close' ? 'close' : 'noop';
+    const joined = parts.length > 0 ? joinParts(parts) : Buffer.from(encodePart({ type: filler }, protocol));
+    const compression = this.#compress && this.#terms.compression;
+    if (this.outbox.size === 0) this.#compress = false;
+    this.#terms.decorate(ctx);
+    return sendPayload(ctx, joined, { protocol, binary, compression });
+  }
+
+  async #read(ctx: AnyContext): Promise<string | Buffer> {
+    const { maxBodySize, bodyTimeout } = this.host.limits as typeof ctx.runtime.limits;
+    const binary = ctx.contentType?.type === 'application/octet-stream';
+    if (binary && this.protocol === 4)
+      throw this.#breach(new HttpError(400, 'invalid content: protocol 4 sends binary as base64 text'));
+    this.#posting = ctx;
+    ctx.maxBodySize = maxBodySize;
+    ctx.bodyTimeout = bodyTimeout;
+    try {
+      const body = binary ? ctx.bytes() : ctx.text();
+      ctx.body.on('data', () => this.heard());
+      return await body;
+    } catch (thrown) {
+      const error = toError(thrown);
+      if (!(error instanceof HttpError))
+        this.closeWith(closeReason('connection-lost', 'data request connection closed prematurely'));
+      else if (error.status === 413)
+        throw this.#breach(new HttpError(413, error.message.replace('maxBodySize', 'maxHttpBufferSize')));
+      else this.#breach(error);
+      throw error;
+    } finally {
+      this.#posting = undefined;
+    }
+  }
+
+  #next(packets: Generator<Packet>): Packet | undefined {
+    try {
+      return packets.next().value as Packet | undefined;
+    } catch (error) {
+      this.owner?.malformed(toError(error));
+      throw new HttpError(400, toError(error).message);
+    }
+  }
+
+  /** Closes the session for what the client did, and returns the error to answer it with. */
+  #breach(error: HttpError): HttpError {
+    this.closeWith(
+      closeReason(error.status === 413 ? 'message-too-large' : 'protocol-error', error.message),
+      error,
+    );
+    return error;
+  }
+}

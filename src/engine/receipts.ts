@@ -1,0 +1,43 @@
+import { Slice } from '../types/slice.js';
+import type { Transport } from './channel.js';
+import type { Packet } from './packets.js';
+
+export type SendCallback = (transport: Transport) => unknown;
+
+export interface Receipt {
+  /** How many bytes the channel must have written for this packet to be out. */
+  mark: number;
+  packet: Packet | undefined;
+  callback: SendCallback | undefined;
+}
+
+/** What waits for a session's packets to leave. A session that nobody watches that closely has none. */
+export class Receipts {
+  /** Those who wait for the whole queue. */
+  readonly drained: ((open: boolean) => void)[] = [];
+  readonly #pending = new Slice<Receipt>();
+
+  get packets(): Packet[] {
+    return packetsIn(this.#pending.all());
+  }
+
+  add(receipt: Receipt): void {
+    this.#pending.push(receipt);
+  }
+
+  /** Removes and returns those that are out. */
+  take(written: number): Receipt[] {
+    const due: Receipt[] = [];
+    while ((this.#pending.at(0)?.mark ?? Infinity) <= written) due.push(this.#pending.shift() as Receipt);
+    return due;
+  }
+
+  /** The packets have moved to another channel, which counts its own bytes. */
+  remark(mark: number): void {
+    for (const receipt of this.#pending) receipt.mark = mark;
+  }
+}
+
+export function packetsIn(receipts: readonly Receipt[]): Packet[] {
+  return receipts.flatMap(({ packet }) => packet ?? []);
+}

@@ -1,0 +1,218 @@
+import { randomBytes } from 'node:crypto';
+import {
+  createServer,
+  type Server as NodeHttpServer,
+  type IncomingMessage,
+  type ServerResponse,
+} from 'node:http';
+import type { Server as NetServer, Socket as NetSocket } from 'node:net';
+import type { Duplex } from 'node:stream';
+
+import expressCors from 'cors';
+
+import type { Exchange, NodeServer } from '../server/backend.js';
+import { HttpContext } from '../server/context.js';
+import { dispatch } from '../server/dispatch.js';
+import { exchangeFor } from '../server/node/http2-exchange.js';
+import { UpgradeExchange } from '../server/node/upgrade-exchange.js';
+import { Runtime, type Guest } from '../server/runtime.js';
+import { guard, MAX_DELAY, noop, wholeNumber } from '../types/checks.js';
+import { attachEngine } from './attach.js';
+import { Channel } from './channel.js';
+import { EngineEmitter } from './emitter.js';
+import { Endpoint, type Headers } from './endpoint.js';
+import {
+  coreSettings,
+  withDefaults,
+  type AttachOptions,
+  type EngineMiddleware,
+  type EngineRequest,
+  type ResolvedOptions,
+  type ServerOptions,
+} from './options.js';
+import type { Packet } from './packets.js';
+import { ERROR_MESSAGES, ERRORS } from './refusal.js';
+import { Socket } from './socket.js';
+
+export interface ConnectionError {
+  req: EngineRequest;
+  code: number;
+  message: string;
+  context: Record<string, unknown>;
+  /** The cause, in words. The client gets it too. */
+  detail: string;
+}
+
+export interface EngineEvents {
+  connection: [socket: Socket];
+  connection_error: [error: ConnectionError];
+  initial_headers: [headers: Headers, request: EngineRequest];
+  headers: [headers: Headers, request: EngineRequest];
+  flush: [socket: Socket, packets: Packet[]];
+  drain: [socket: Socket];
+  /** A listener threw or rejected. With no listener for this, the error is written to the console. */
+  error: [error: Error, socket: Socket | undefined];
+}
+
+/** The engine does not own the listeners that its requests come from. */
+const SHARED_LISTENER = { stopping: false };
+
+/** An Engine.IO server, shaped as the `Server` of `engine.io`. */
+export class Server extends EngineEmitter<EngineEvents> {
+  static readonly errors = ERRORS;
+  static readonly errorMessages = ERROR_MESSAGES;
+
+  /** The options in force. Times and sizes are read once, at the start. */
+  readonly opts: ResolvedOptions;
+  /** The open sessions, by id. */
+  readonly clients: Record<string, Socket> = {};
+  clientsCount = 0;
+  /** The server that {@link listen} made. */
+  httpServer: NodeHttpServer | undefined;
+  /** @internal */
+  readonly runtime: Runtime;
+  readonly #endpoint = new Endpoint(this);
+  readonly #guest: Guest = {
+    drain: () => this.#drain(),
+    cutOff: () => this.#cutOff(),
+  };
+  #shutdown: Promise<void> | undefined;
+
+  constructor(options: ServerOptions = {}) {
+    super();
+    this.opts = withDefaults(options);
+    this.runtime = new Runtime(coreSettings(this.opts), {
+      connected: noop,
+      // What a client did wrong is in the description of its session's close.
+      report: (error, source, byPeer) => {
+        if (!byPeer)
+          this.fault(
+            error,
+            source instanceof Channel && source.owner instanceof Socket ? source.owner : undefined,
+          );
+      },
+    });
+    // The package that `engine.io` uses, so that every policy that works there gives the same headers here.
+    if (this.opts.cors) this.use(expressCors(this.opts.cors as expressCors.CorsOptions));
+  }
+
+  /**
+   * The engine as a route of an HttpServer, whose `close` then drains the sessions.
+   *
+   * @example
+   * app.handle('/engine.io/', requireLogin, engine.handler);
+   */
+  readonly handler = (ctx: HttpContext<unknown, unknown>): Promise<void> => {
+    if (ctx.runtime !== this.runtime) ctx.runtime.guests.add(this.#guest);
+    return this.#endpoint.serve(ctx);
+  };
+
+  /** Adds Express-style middleware, which runs for every request of every session. */
+  use(middleware: EngineMiddleware): this {
+    this.#endpoint.middleware.push(middleware);
+    return this;
+  }
+
+  /** Names a new session. Replace it to choose your own: the id is all that a client needs to act as a session. */
+  generateId(_request: IncomingMessage): string | PromiseLike<string> {
+    return randomBytes(15).toString('base64url');
+  }
+
+  /** The transports that a session on this one is offered. */
+  upgrades(transport: string): 'websocket'[] {
+    return this.opts.allowUpgrades && transport === 'polling' ? ['websocket'] : [];
+  }
+
+  handleRequest(request: IncomingMessage, response: ServerResponse): void {
+    this.#serve(exchangeFor(request, response, SHARED_LISTENER));
+  }
+
+  handleUpgrade(request: IncomingMessage, socket: Duplex, head: Buffer): void {
+    this.#serve(new UpgradeExchange(request, socket as NetSocket, head, SHARED_LISTENER).adopt());
+  }
+
+  /** Takes a Node server's requests under `path`. The others go to the listeners that it has now. */
+  attach(server: NodeServer, options: AttachOptions = {}): void {
+    attachEngine(this, server as NetServer, options);
+  }
+
+  /** Ends every session at once, as `close(true)` on each does. The server can be used again. */
+  close(): this {
+    for (const session of Object.values(this.clients)) session.close(true);
+    return this;
+  }
+
+  /**
+   * Refuses new sessions, sends each what is queued and tells it to reconnect. Resolves when all have closed;
+   * the rest is cut off after `timeout` milliseconds (default 10,000). The HTTP server keeps running.
+   */
+  shutdown({ timeout = 10_000 }: { timeout?: number } = {}): Promise<void> {
+    wholeNumber('timeout', timeout, 0, MAX_DELAY);
+    if (this.#shutdown) return this.#shutdown;
+    const timer = setTimeout(() => this.#cutOff(), timeout);
+    return (this.#shutdown = this.#drain().finally(() => clearTimeout(timer)));
+  }
+
+  /** @internal */
+  find(id: string): Socket | undefined {
+    return Object.hasOwn(this.clients, id) ? this.clients[id] : undefined;
+  }
+
+  /** @internal */
+  remember(session: Socket): void {
+    if (session.readyState === 'closed') return;
+    // Not by assignment, which for the id `__proto__` would set the prototype.
+    Object.defineProperty(this.clients, session.id, {
+      value: session,
+      enumerable: true,
+      configurable: true,
+      writable: true,
+    });
+    this.clientsCount++;
+  }
+
+  /** @internal */
+  forget(session: Socket): void {
+    if (this.find(session.id) === session && Reflect.deleteProperty(this.clients, session.id))
+      this.clientsCount--;
+  }
+
+  /** @internal */
+  fault(error: Error, session?: Socket): void {
+    if (this.listenerCount('error') === 0) console.error(error);
+    else guard(() => this.emit('error', error, session), console.error);
+  }
+
+  #serve(exchange: Exchange): void {
+    dispatch(new HttpContext(exchange, this.runtime), this.handler, undefined);
+  }
+
+  #drain(): Promise<void> {
+    this.runtime.closing = true;
+    for (const session of Object.values(this.clients)) session.shutdown();
+    return this.runtime.idle();
+  }
+
+  #cutOff(): void {
+    this.runtime.cutOff();
+  }
+}
+
+/** Makes an engine, and attaches it to a Node server. */
+export function attach(server: NodeServer, options: ServerOptions & AttachOptions = {}): Server {
+  const engine = new Server(options);
+  engine.attach(server, options);
+  return engine;
+}
+
+/** Makes an engine with a Node server of its own, which listens on all interfaces and answers 501 elsewhere. */
+export function listen(
+  port: number,
+  options?: (ServerOptions & AttachOptions) | (() => void),
+  listening?: () => void,
+): Server {
+  const server = createServer((_, response) => response.writeHead(501).end('Not Implemented'));
+  const engine = attach(server, typeof options === 'function' ? {} : options);
+  engine.httpServer = server.listen(port, typeof options === 'function' ? options : listening);
+  return engine;
+}

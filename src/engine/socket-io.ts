@@ -1,0 +1,91 @@
+import { EventEmitter } from 'node:events';
+
+import type { NodeServer } from '../server/backend.js';
+import type { AnyContext } from '../server/routing/compose.js';
+import { RouteGroup } from '../server/routing/route-group.js';
+import { TidewireError } from '../types/errors.js';
+import { prefixOf } from './attach.js';
+import type { AttachOptions, ServerOptions } from './options.js';
+import { attach, Server } from './server.js';
+
+type Options = ServerOptions & AttachOptions;
+
+/** The members of Socket.IO's server that setting up an engine touches. Not all are public there. */
+interface SocketIoServer {
+  engine?: unknown;
+  eio?: unknown;
+  httpServer?: unknown;
+  attach(server: unknown, options: object): unknown;
+  initEngine?: (server: NodeServer, options: Options) => void;
+  attachServe?: (server: EventEmitter) => void;
+  serveClient(): boolean;
+  bind(engine: unknown): unknown;
+}
+
+/**
+ * Runs a Socket.IO server on our engine. Its options, its client bundle and `io.close()` work as before.
+ *
+ * @param io A Socket.IO server that has not been attached.
+ * @param target A Node server, a port, or an HttpServer or one of its groups, whose middleware then runs first.
+ * @param options The engine's options that Socket.IO's types do not know, such as `limits`.
+ * @example
+ * const io = attachSocketIo(new Server({ cors }), httpServer);
+ */
+export function attachSocketIo<Io extends { bind(engine: never): unknown }, State>(
+  io: Io,
+  target: NodeServer | number | RouteGroup<State, string> | RouteGroup<State>,
+  options: Options = {},
+): Io {
+  const own = io as unknown as SocketIoServer;
+  const { attachServe } = own;
+  if (!own.initEngine || !attachServe)
+    throw new TidewireError('ERR_INVALID_ARGUMENT', 'attachSocketIo takes a Server of Socket.IO 4');
+  if (own.engine) {
+    throw new TidewireError(
+      'ERR_INVALID_ARGUMENT',
+      'The Socket.IO server already has an engine; make it with new Server(options), without the HTTP server',
+    );
+  }
+  const serveBundle = own.serveClient() ? attachServe.bind(own) : undefined;
+
+  // Socket.IO merges its options and makes a server for a port, and then calls this.
+  own.initEngine = (server, merged) => {
+    const engine =
+      target instanceof RouteGroup
+        ? mount(target as RouteGroup, merged, serveBundle)
+        : attach(server, merged);
+    if (!(target instanceof RouteGroup)) serveBundle?.((own.httpServer = server));
+    own.bind((own.eio = engine));
+  };
+  own.attach(target instanceof RouteGroup ? {} : target, { ...options });
+  return io;
+}
+
+function mount(
+  group: RouteGroup,
+  options: Options,
+  serveBundle: ((server: EventEmitter) => void) | undefined,
+): Server {
+  const engine = new Server(options);
+  // Socket.IO serves its bundle by wrapping a server's request listeners, and calls them for all else.
+  const bundle = new EventEmitter().on('request', (request: object) => passed.get(request)?.());
+  const passed = new WeakMap<object, () => void>();
+  serveBundle?.(bundle);
+
+  async function handler(ctx: AnyContext): Promise<void> {
+    const raw = serveBundle && !ctx.path.endsWith('/') && !ctx.isUpgrade ? ctx.raw : undefined;
+    if (raw) {
+      await new Promise<void>((resolve) => {
+        passed.set(raw.request, resolve);
+        ctx.onCleanup(resolve);
+        bundle.emit('request', raw.request, raw.response);
+      });
+    }
+    if (!ctx.done) await engine.handler(ctx);
+  }
+
+  const prefix = prefixOf(options);
+  group.handle(prefix, handler);
+  if (!prefix.endsWith('/')) group.handle(`${prefix}/`, handler);
+  return engine;
+}
