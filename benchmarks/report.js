@@ -20,9 +20,8 @@ export function report({ title, metric, peer, target }, results) {
     // Each run is compared with the peer's run beside it, which takes out the machine's slow drift.
     const ratios = values.map((value, i) => (results[peer][i].value / value) ** (metric === 'rate' ? -1 : 1));
     const ratio = median(ratios);
-    const verdict = name.startsWith('tidewire')
-      ? `${ratio >= target ? 'meets' : 'MISSES'} ${figure(target)}x`
-      : '';
+    const verdict =
+      target && name.includes('tidewire') ? `${ratio >= target ? 'meets' : 'MISSES'} ${figure(target)}x` : '';
     const range = `${figure(Math.min(...values))} to ${figure(Math.max(...values))}`;
     return [
       name,

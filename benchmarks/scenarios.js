@@ -2,6 +2,14 @@ const fanOut = { load: 'fan-out', connections: 1000, metric: 'cpu' };
 const compressed = { ...fanOut, size: 2048, deflate: true };
 const echo = { load: 'echo', connections: 100, size: 64, metric: 'cpu' };
 
+const socketIo = {
+  protocol: 'socket.io',
+  size: 64,
+  servers: ['socketio', 'socketio-uws', 'socketio-tidewire'],
+  peer: 'socketio',
+};
+const idle = { load: 'idle', connections: 10_000, metric: 'memory' };
+
 /**
  * `servers` run in turn. Each `tidewire` one is compared with `peer`, and `target` is the least that the
  * ratio should be, where more is better for tidewire.
@@ -58,10 +66,8 @@ export const SCENARIOS = {
     target: 4,
   },
   idle: {
-    load: 'idle',
+    ...idle,
     title: '10,000 idle connections',
-    connections: 10_000,
-    metric: 'memory',
     servers: ['ws', 'uws', 'tidewire'],
     peer: 'ws',
     target: 1 / 1.15,
@@ -74,5 +80,49 @@ export const SCENARIOS = {
     servers: ['fastify', 'tidewire'],
     peer: 'fastify',
     target: 1,
+  },
+  'sio-fanout-1': {
+    ...fanOut,
+    ...socketIo,
+    title: 'Socket.IO broadcast to 1,000, one message a round',
+    burst: 1,
+    target: 2,
+  },
+  'sio-fanout-20': {
+    ...fanOut,
+    ...socketIo,
+    title: 'Socket.IO broadcast to 1,000, bursts of 20',
+    burst: 20,
+    target: 12,
+  },
+  'sio-echo-16': {
+    ...echo,
+    ...socketIo,
+    title: 'Socket.IO echo, 100 connections, 16 in flight',
+    inFlight: 16,
+    target: 3,
+  },
+  'sio-poll-1': {
+    ...fanOut,
+    ...socketIo,
+    title: 'Socket.IO broadcast to 1,000 on polling, one message a round',
+    polling: true,
+    burst: 1,
+  },
+  'sio-poll-20': {
+    ...fanOut,
+    ...socketIo,
+    title: 'Socket.IO broadcast to 1,000 on polling, bursts of 20',
+    polling: true,
+    burst: 20,
+  },
+  'sio-idle': { ...idle, ...socketIo, title: '10,000 idle Socket.IO clients' },
+  'engine-idle': {
+    ...idle,
+    title: '10,000 idle Engine.IO sessions',
+    protocol: 'engine.io',
+    servers: ['engineio', 'engineio-tidewire'],
+    peer: 'engineio',
+    target: 1.5,
   },
 };

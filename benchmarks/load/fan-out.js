@@ -1,6 +1,7 @@
 import { constants, inflateRawSync } from 'node:zlib';
 
-import { clientFrame, openMany, openWebSocket, same } from './sockets.js';
+import { openClient, wrap } from './clients.js';
+import { clientFrame, openMany, same } from './sockets.js';
 
 /** JSON with changing figures, like a price feed. No two messages are alike. */
 function makePayload(sequence, size) {
@@ -9,11 +10,12 @@ function makePayload(sequence, size) {
     n = (n * 48271) % 2147483647;
     text += `{"symbol":"S${n % 500}","price":${(n % 99991) / 100},"side":"${n & 1 ? 'buy' : 'sell'}"},`;
   }
-  return Buffer.from(text.slice(0, size));
+  return text.slice(0, size);
 }
 
 /** In each round a publisher sends `burst` messages. The next round starts when every subscriber has them all. */
-export async function connect(port, { connections, size, burst, deflate = false }) {
+export async function connect(port, scenario) {
+  const { connections, size, burst, deflate = false } = scenario;
   let round;
   let sequence = 0;
 
@@ -37,7 +39,7 @@ export async function connect(port, { connections, size, burst, deflate = false 
 
   await openMany(connections, () => {
     let received = 0;
-    return openWebSocket(port, '/subscribe', {
+    return openClient(port, scenario, 'subscribe', {
       deflate,
       onMessage(first, bytes, start, end) {
         check(received++, first, bytes, start, end);
@@ -45,11 +47,11 @@ export async function connect(port, { connections, size, burst, deflate = false 
       },
     });
   });
-  const publisher = await openWebSocket(port, '/publish', {});
+  const publisher = await openClient(port, scenario, 'publish');
 
   let history = Buffer.alloc(1);
   function nextMessage() {
-    const message = { payload: makePayload(sequence++, size), dictionary: history };
+    const message = { payload: wrap(scenario, makePayload(sequence++, size)), dictionary: history };
     if (deflate) history = Buffer.concat([history.subarray(-32768), message.payload]);
     return message;
   }
