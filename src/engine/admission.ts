@@ -6,6 +6,7 @@ import { quote, TidewireError } from '../types/errors.js';
 import type { EngineMiddleware, EngineRequest, ResolvedOptions } from './options.js';
 import type { Protocol } from './packets.js';
 import { Refusal } from './refusal.js';
+import type { Server } from './server.js';
 import type { Socket } from './socket.js';
 
 /** Node's request, with the query that Socket.IO and its users read. One that a framework parsed is kept. */
@@ -13,9 +14,18 @@ export function requestOf(ctx: AnyContext): EngineRequest {
   const request = ctx.raw?.request as Partial<EngineRequest> | undefined;
   if (!request)
     throw new TidewireError('ERR_INVALID_ARGUMENT', "The engine needs a back end that has Node's request");
-  const mark = ctx.url.indexOf('?');
-  request._query ??= Object.fromEntries(new URLSearchParams(mark < 0 ? '' : ctx.url.slice(mark)));
+  request._query ??= parseQuery(ctx.url);
   return request as EngineRequest;
+}
+
+/** The last value of each key. */
+function parseQuery(url: string): EngineRequest['_query'] {
+  const mark = url.indexOf('?');
+  const pairs = new URLSearchParams(mark < 0 ? '' : url.slice(mark));
+  if (pairs.has('__proto__')) return Object.fromEntries(pairs);
+  const query: EngineRequest['_query'] = {};
+  pairs.forEach((value, key) => (query[key] = value));
+  return query;
 }
 
 export function protocolOf({ _query }: EngineRequest): Protocol {
@@ -29,7 +39,7 @@ export async function runMiddleware(
   chain: readonly EngineMiddleware[],
 ): Promise<boolean> {
   const response = ctx.raw?.response as ServerResponse;
-  const linked = Object.assign(request, { res: response as ServerResponse | null });
+  Object.assign(request, { res: response });
   try {
     for (const middleware of chain) {
       const error = await wait<unknown>(ctx, (next) =>
@@ -45,7 +55,7 @@ export async function runMiddleware(
     return true;
   } finally {
     // The session keeps its first request, which must not keep the answer.
-    linked.res = null;
+    Object.assign(request, { res: null });
   }
 }
 
@@ -88,12 +98,8 @@ export function checkOrigin(ctx: AnyContext): void {
 }
 
 /** Returns the request's session, or nothing for a handshake. @throws A {@link Refusal} for what breaks the protocol. */
-export function verify(
-  ctx: AnyContext,
-  request: EngineRequest,
-  opts: ResolvedOptions,
-  find: (sid: string) => Socket | undefined,
-): Socket | undefined {
+export function verify(ctx: AnyContext, request: EngineRequest, server: Server): Socket | undefined {
+  const { opts } = server;
   const { transport, sid, j } = request._query;
   const protocol = protocolOf(request);
   if ((transport !== 'polling' && transport !== 'websocket') || !opts.transports.includes(transport)) {
@@ -108,7 +114,7 @@ export function verify(
       { name: 'JSONP_UNSUPPORTED' },
     );
   }
-  const session = sid ? find(sid) : undefined;
+  const session = sid ? server.find(sid) : undefined;
   if (sid && !session) {
     const detail =
       'The session has closed, or belongs to another process. With several processes, polling needs sticky sessions';

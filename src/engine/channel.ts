@@ -6,16 +6,10 @@ import {
   type ConnectionInit,
 } from '../transport/connection.js';
 import type { Frame } from '../transport/message.js';
+import { inEngineTerms } from './options.js';
 import type { Packet, Protocol } from './packets.js';
+import type { Transport } from './transport.js';
 import type { PacketWire } from './wires.js';
-
-/** What carries a session at the moment. */
-export interface Transport {
-  readonly name: 'polling' | 'websocket';
-  /** False straight after a write, and while earlier ones wait. Socket.IO then drops volatile events. */
-  readonly writable: boolean;
-  readonly readyState: 'open' | 'closing' | 'closed';
-}
 
 /** What a channel reports to: its session, or the probe that precedes an upgrade. */
 export interface ChannelOwner {
@@ -139,8 +133,9 @@ export abstract class Channel extends Connection<undefined, undefined> implement
     this.#heard = true;
   }
 
-  override closeWith(reason: CloseReason, error?: Error): void {
+  override closeWith(given: CloseReason, error?: Error): void {
     if (this.readyState !== 'open') return;
+    const reason = { ...given, message: inEngineTerms(given.message) };
     super.closeWith(reason, error);
     // Our own close ends the session only when the queue is out.
     if (!isOwn(reason)) this.owner?.lost(reason, error);

@@ -1,7 +1,7 @@
 import { EventEmitter } from 'node:events';
 
 import { toError } from '../types/errors.js';
-import type { EventMap, Listener } from '../types/event-emitter.js';
+import type { AnyListener, EventMap, Listener } from '../types/event-emitter.js';
 
 /** The events that would cost something for every packet. */
 const TRACED = new Set<unknown>(['packet', 'packetCreate', 'flush', 'drain']);
@@ -17,24 +17,24 @@ export abstract class EngineEmitter<Events extends EventMap<Events>> extends Eve
 
   override on<Name extends keyof Events>(event: Name, listener: Listener<Events[Name]>): this;
   override on(event: string | symbol, listener: (...args: never[]) => unknown): this;
-  override on(event: string | symbol, listener: (...args: never[]) => unknown): this {
+  override on(event: string | symbol, listener: unknown): this {
     this.traced ||= TRACED.has(event);
-    return super.on(event, listener as () => void);
+    return super.on(event, listener as AnyListener);
   }
 
   override once<Name extends keyof Events>(event: Name, listener: Listener<Events[Name]>): this;
   override once(event: string | symbol, listener: (...args: never[]) => unknown): this;
-  override once(event: string | symbol, listener: (...args: never[]) => unknown): this {
-    return super.once(event, listener as () => void);
+  override once(event: string | symbol, listener: unknown): this {
+    return super.once(event, listener as AnyListener);
   }
 
-  override addListener(event: string | symbol, listener: (...args: never[]) => unknown): this {
-    return this.on(event, listener);
+  override addListener(event: string | symbol, listener: unknown): this {
+    return this.on(event, listener as AnyListener);
   }
 
-  override prependListener(event: string | symbol, listener: (...args: never[]) => unknown): this {
+  override prependListener(event: string | symbol, listener: unknown): this {
     this.traced ||= TRACED.has(event);
-    return super.prependListener(event, listener as () => void);
+    return super.prependListener(event, listener as AnyListener);
   }
 
   /** @internal */

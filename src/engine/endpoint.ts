@@ -12,6 +12,7 @@ import type { Packet } from './packets.js';
 import { PollingChannel } from './polling-channel.js';
 import { ERROR_MESSAGES, Refusal } from './refusal.js';
 import type { Server } from './server.js';
+import { shareStrings } from './shared-strings.js';
 import { Socket } from './socket.js';
 import { WebSocketChannel } from './websocket-channel.js';
 import { socketWire } from './wires.js';
@@ -27,35 +28,51 @@ export class Endpoint {
     this.#server = server;
   }
 
-  async serve(ctx: AnyContext): Promise<void> {
-    const server = this.#server;
+  serve(ctx: AnyContext): Promise<void> {
     const request = requestOf(ctx);
+    if (this.middleware.length === 0) return this.#route(ctx, request);
+    return runMiddleware(ctx, request, this.middleware).then(
+      (passed) => (passed ? this.#route(ctx, request) : undefined),
+      (error: unknown) => this.#refuse(ctx, request, error),
+    );
+  }
+
+  /** Not an async function: a poll is held for long, and so would be all that such a function keeps. */
+  #route(ctx: AnyContext, request: EngineRequest): Promise<void> {
+    const server = this.#server;
     try {
-      if (this.middleware.length > 0 && !(await runMiddleware(ctx, request, this.middleware))) return;
       // An HttpServer refuses foreign upgrades on all its routes.
       if (server.opts.strictOrigin ?? (ctx.isUpgrade && ctx.runtime !== server.runtime)) checkOrigin(ctx);
-      const session = verify(ctx, request, server.opts, (sid) => server.find(sid));
-      if (!session) await this.#handshake(ctx, request);
-      else if (ctx.isUpgrade) this.#upgrade(ctx, request, session);
-      else if (ctx.method === 'GET') await (session.channel as PollingChannel).poll(ctx);
-      else if (ctx.method === 'POST') await (session.channel as PollingChannel).post(ctx);
+      const session = verify(ctx, request, server);
+      if (!session)
+        return this.#handshake(ctx, request).catch((error: unknown) => this.#refuse(ctx, request, error));
+      const { channel } = session;
+      if (ctx.isUpgrade) this.#upgrade(ctx, request, session);
+      else if (channel instanceof PollingChannel && ctx.method === 'GET') return channel.poll(ctx);
+      else if (channel instanceof PollingChannel && ctx.method === 'POST') return channel.post(ctx);
       else throw new HttpError(405, 'A session takes GET and POST', { headers: { allow: 'GET, POST' } });
     } catch (error) {
-      if (!(error instanceof Refusal)) throw error;
-      const { code, context } = error;
-      server.emit('connection_error', {
-        req: request,
-        code,
-        message: ERROR_MESSAGES[code],
-        context,
-        detail: error.message,
-      });
-      if (ctx.done)
-        return ctx.raw?.response.writableEnded === false ? void ctx.raw.response.end() : undefined;
-      ctx.status = error.status;
-      ctx.responseHeaders.set('content-type', 'application/json');
-      ctx.send(error.toJSON());
+      this.#refuse(ctx, request, error);
     }
+    return Promise.resolve();
+  }
+
+  /** Answers a {@link Refusal} as `engine.io` does, and throws any other error on. */
+  #refuse(ctx: AnyContext, request: EngineRequest, error: unknown): void {
+    if (!(error instanceof Refusal)) throw error;
+    const { code, context, message: detail } = error;
+    this.#server.emit('connection_error', {
+      req: request,
+      code,
+      message: ERROR_MESSAGES[code],
+      context,
+      detail,
+    });
+    // A middleware may have begun an answer before it failed.
+    if (ctx.done) return void ctx.raw?.response.end();
+    ctx.status = error.status;
+    ctx.responseHeaders.set('content-type', 'application/json');
+    ctx.send(error.toJSON());
   }
 
   async #handshake(ctx: AnyContext, request: EngineRequest): Promise<void> {
@@ -75,6 +92,7 @@ export class Endpoint {
 
     // With no proxy, as the socket gives it, like `engine.io`: IPv4 on a dual-stack listener keeps its prefix.
     const remoteAddress = ctx.runtime.proxy ? ctx.remoteAddress : ctx.exchange.peerAddress;
+    shareStrings(request);
     this.#announce(ctx, request, id);
     const channel = ctx.isUpgrade ? this.#openWebSocket(ctx, request) : this.#openPolling(request);
     const session = new Socket({ id, server, channel, request, remoteAddress, state: ctx.madeState });
@@ -85,7 +103,8 @@ export class Endpoint {
       type: 'open',
       data: JSON.stringify({ sid: id, upgrades, pingInterval, pingTimeout, maxPayload }),
     };
-    const greeted = channel instanceof PollingChannel ? channel.greet(ctx, open) : channel.packet(open);
+    const greeted = channel instanceof PollingChannel ? channel.greet(ctx, open) : undefined;
+    if (ctx.isUpgrade) channel.packet(open);
     if (opts.initialPacket) session.send(opts.initialPacket);
     server.remember(session);
     channel.attempt(() => server.emit('connection', session));
@@ -148,6 +167,7 @@ export class Endpoint {
   }
 
   readonly #decorate = (ctx: AnyContext): void => {
+    if (this.#server.listenerCount('headers') === 0) return;
     const request = requestOf(ctx);
     // The handshake's headers were announced before its session was made.
     if (request._query.sid) this.#announce(ctx, request, undefined);

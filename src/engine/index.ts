@@ -1,4 +1,4 @@
-export type { Transport } from './channel.js';
+export type { Transport } from './transport.js';
 export type { AttachOptions, EngineMiddleware, EngineRequest, ServerOptions } from './options.js';
 export type { Packet } from './packets.js';
 export { attach, listen, Server, type ConnectionError } from './server.js';

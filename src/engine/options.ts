@@ -160,3 +160,10 @@ export function coreSettings(opts: ResolvedOptions): Settings {
     },
   });
 }
+
+/** Names the engine's own options in a message that names the limits which they set. */
+export function inEngineTerms(message: string): string {
+  return message
+    .replace(/maxMessageSize|maxBodySize/, 'maxHttpBufferSize')
+    .replace('bodyTimeout', 'httpRequestBodyTimeout');
+}

@@ -9,6 +9,15 @@ import { decodePayload, encodeBinaryPayload, type Packet, type Protocol } from '
 
 const COMPRESSORS = { gzip: promisify(gzip), deflate: promisify(deflate) };
 
+const headersFor = (type: string): [string, string][] => [
+  ['content-type', type],
+  ['cache-control', 'no-store'],
+];
+const TEXT_HEADERS = headersFor('text/plain; charset=UTF-8');
+const BINARY_HEADERS = headersFor('application/octet-stream');
+const OK_HEADERS = headersFor('text/html');
+const OK = Buffer.from('ok');
+
 /** Sessions that were sent the same run hold the same buffer, and so share its compressed form. */
 const compressed = new WeakMap<Buffer, Partial<Record<keyof typeof COMPRESSORS, Promise<Buffer>>>>();
 
@@ -32,27 +41,33 @@ export function packetsOf(joined: Buffer, protocol: Protocol): Packet[] {
     : [...decodePayload(joined.toString('utf8', protocol === 3 ? 0 : 1), protocol)];
 }
 
-/** Answers a poll with what a polling wire has encoded. */
-export async function sendPayload(
+/** Answers a poll with what a polling wire has encoded. Returns a promise only if it compresses. */
+export function sendPayload(
   ctx: AnyContext,
   joined: Buffer,
   { protocol, binary, compression }: BodyTerms,
-): Promise<void> {
-  const packets = protocol === 3 && binary && joined.includes(':b') ? packetsOf(joined, 3) : [];
-  const asBinary = packets.some(({ data }) => data instanceof Buffer);
-  let body = asBinary ? encodeBinaryPayload(packets) : protocol === 3 ? joined : joined.subarray(1);
-  ctx.responseHeaders.set(
-    'content-type',
-    asBinary ? 'application/octet-stream' : 'text/plain; charset=UTF-8',
-  );
+): Promise<void> | undefined {
+  const packets = protocol === 3 && binary && joined.includes(':b') ? packetsOf(joined, 3) : undefined;
+  const asBinary = packets?.some(({ data }) => data instanceof Buffer);
+  const body =
+    packets && asBinary ? encodeBinaryPayload(packets) : protocol === 3 ? joined : joined.subarray(1);
+  const headers = asBinary ? BINARY_HEADERS : TEXT_HEADERS;
 
   const worthIt = compression && body.length >= compression.threshold;
   const coding = worthIt && negotiate(ctx.header('accept-encoding'), ['gzip', 'deflate']);
-  if (coding) {
-    const forms = (asBinary ? undefined : compressed.get(joined)) ?? {};
-    if (!asBinary) compressed.set(joined, forms);
-    body = await (forms[coding] ??= COMPRESSORS[coding](body, compression));
-    ctx.responseHeaders.set('content-encoding', coding);
+  if (!coding) {
+    ctx.responder.sendShared(body, headers);
+    return undefined;
   }
-  ctx.send(body);
+
+  const forms = (asBinary ? undefined : compressed.get(joined)) ?? {};
+  if (!asBinary) compressed.set(joined, forms);
+  return (forms[coding] ??= COMPRESSORS[coding](body, compression)).then((bytes) => {
+    ctx.responder.sendShared(bytes, [...headers, ['content-encoding', coding]]);
+  });
+}
+
+/** Answers a POST. Some old browsers offer to download an answer of any other type. */
+export function acknowledge(ctx: AnyContext): void {
+  ctx.responder.sendShared(OK, OK_HEADERS);
 }

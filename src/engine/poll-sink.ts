@@ -1,10 +1,15 @@
 import type { AnyContext } from '../server/routing/compose.js';
 import { closeReason } from '../transport/close-reasons.js';
 import type { Sink, SinkOwner } from '../transport/sink.js';
-import { toError } from '../types/errors.js';
+import { guard } from '../types/checks.js';
 
 /** Writes the parts of a payload, none or more, as the answer to a poll. */
-export type PollWriter = (ctx: AnyContext, parts: Buffer[]) => unknown;
+export type PollWriter = (ctx: AnyContext, parts: Buffer[]) => Promise<void> | undefined;
+
+interface Poll {
+  ctx: AnyContext;
+  answered: () => void;
+}
 
 /**
  * A sink whose socket is the client's next poll. With none waiting it holds one write, and the outbox queues the
@@ -13,7 +18,7 @@ export type PollWriter = (ctx: AnyContext, parts: Buffer[]) => unknown;
 export class PollSink implements Sink {
   owner!: SinkOwner;
   write!: PollWriter;
-  #poll: { ctx: AnyContext; answered: () => void } | undefined;
+  #poll: Poll | undefined;
   #parts: Buffer[] = [];
   #blocked = false;
   /** An answer is not out yet. A client that polls without reading must not have answers pile up. */
@@ -101,28 +106,31 @@ export class PollSink implements Sink {
 
   /** In a microtask, so that the outbox has handed over all that it has. */
   #advance(): void {
-    if (this.#scheduled) return;
+    const due = this.#parts.length > 0 || this.#releasing || this.#finished;
+    if (this.#scheduled || !due) return;
     this.#scheduled = true;
-    queueMicrotask(() => {
-      if (this.#isOpen()) this.#unblock();
-      this.#scheduled = false;
-      if (this.#isOpen() && (this.#parts.length > 0 || this.#releasing || this.#finished))
-        void this.#answer();
-      else if (this.#finished && !this.#answering) this.owner.ended(closeReason('connection-lost'));
-    });
+    queueMicrotask(this.#step);
   }
 
-  async #answer(): Promise<void> {
-    const poll = this.#poll;
-    if (!poll) return;
+  readonly #step = (): void => {
+    if (this.#isOpen()) this.#unblock();
+    this.#scheduled = false;
+    if (this.#isOpen() && (this.#parts.length > 0 || this.#releasing || this.#finished)) this.#answer();
+    else if (this.#finished && !this.#answering) this.owner.ended(closeReason('connection-lost'));
+  };
+
+  #answer(): void {
+    const { ctx, answered } = this.#poll as Poll;
+    const parts = this.#parts;
     this.#poll = undefined;
+    this.#parts = [];
     this.#answering = true;
-    try {
-      await this.write(poll.ctx, this.#parts.splice(0));
-    } catch (error) {
-      poll.ctx.fault(toError(error));
-      poll.ctx.responder.abort(toError(error));
-    }
-    poll.answered();
+    guard(
+      () => this.write(ctx, parts)?.then(answered) ?? answered(),
+      (error) => {
+        ctx.fault(error);
+        ctx.responder.abort(error);
+      },
+    );
   }
 }

@@ -3,9 +3,9 @@ import type { AnyContext } from '../server/routing/compose.js';
 import { closeReason, type CloseReason } from '../transport/close-reasons.js';
 import { toError } from '../types/errors.js';
 import { Channel, type ChannelInit } from './channel.js';
-import type { ResolvedOptions } from './options.js';
+import { inEngineTerms, type ResolvedOptions } from './options.js';
 import { decodePayload, encodePart, type Packet } from './packets.js';
-import { joinParts, packetsOf, sendPayload } from './poll-body.js';
+import { acknowledge, joinParts, packetsOf, sendPayload } from './poll-body.js';
 import { PollSink } from './poll-sink.js';
 import { POLLING_WIRES, type PacketWire } from './wires.js';
 
@@ -52,7 +52,7 @@ export class PollingChannel extends Channel {
   }
 
   /** Answers the handshake, with the `open` packet alone. */
-  greet(ctx: AnyContext, open: Packet): Promise<void> {
+  greet(ctx: AnyContext, open: Packet): Promise<void> | undefined {
     return this.#answer(ctx, [Buffer.from(encodePart(open, this.protocol))]);
   }
 
@@ -75,10 +75,8 @@ export class PollingChannel extends Channel {
       const own = packet;
       this.attempt(() => this.owner?.packet(own));
     }
-    // Some old browsers offer to download an answer of any other type.
-    ctx.responseHeaders.set('content-type', 'text/html');
     this.#terms.decorate(ctx);
-    ctx.send('ok');
+    acknowledge(ctx);
   }
 
   /** Ends this channel, and returns the packets that no poll took. */
@@ -115,7 +113,7 @@ export class PollingChannel extends Channel {
     return this.wire;
   }
 
-  #answer(ctx: AnyContext, parts: Buffer[]): Promise<void> {
+  #answer(ctx: AnyContext, parts: Buffer[]): Promise<void> | undefined {
     const { protocol, binary, closeReason: reason } = this;
     const filler = reason && reason.kind !== 'client-close' ? 'close' : 'noop';
     const joined = parts.length > 0 ? joinParts(parts) : Buffer.from(encodePart({ type: filler }, protocol));
@@ -139,11 +137,12 @@ export class PollingChannel extends Channel {
       return await body;
     } catch (thrown) {
       const error = toError(thrown);
-      if (!(error instanceof HttpError))
-        this.closeWith(closeReason('connection-lost', 'data request connection closed prematurely'));
-      else if (error.status === 413)
-        throw this.#breach(new HttpError(413, error.message.replace('maxBodySize', 'maxHttpBufferSize')));
-      else this.#breach(error);
+      if (error instanceof HttpError) {
+        throw this.#breach(
+          new HttpError(error.status, inEngineTerms(error.message), { headers: error.headers }),
+        );
+      }
+      this.closeWith(closeReason('connection-lost', 'data request connection closed prematurely'));
       throw error;
     } finally {
       this.#posting = undefined;

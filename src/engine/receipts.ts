@@ -1,6 +1,6 @@
 import { Slice } from '../types/slice.js';
-import type { Transport } from './channel.js';
 import type { Packet } from './packets.js';
+import type { Transport } from './transport.js';
 
 export type SendCallback = (transport: Transport) => unknown;
 

@@ -5,7 +5,7 @@ import {
   type IncomingMessage,
   type ServerResponse,
 } from 'node:http';
-import type { Server as NetServer, Socket as NetSocket } from 'node:net';
+import type { Socket as NetSocket } from 'node:net';
 import type { Duplex } from 'node:stream';
 
 import expressCors from 'cors';
@@ -128,12 +128,13 @@ export class Server extends EngineEmitter<EngineEvents> {
   }
 
   handleUpgrade(request: IncomingMessage, socket: Duplex, head: Buffer): void {
-    this.#serve(new UpgradeExchange(request, socket as NetSocket, head, SHARED_LISTENER).adopt());
+    // `engine.io` declares a Duplex, but what an `upgrade` event gives is always a socket.
+    this.#serve(new UpgradeExchange(request, socket as unknown as NetSocket, head, SHARED_LISTENER).adopt());
   }
 
   /** Takes a Node server's requests under `path`. The others go to the listeners that it has now. */
   attach(server: NodeServer, options: AttachOptions = {}): void {
-    attachEngine(this, server as NetServer, options);
+    attachEngine(this, server, options);
   }
 
   /** Ends every session at once, as `close(true)` on each does. The server can be used again. */

@@ -4,7 +4,7 @@ import { chosenReason, closeReason, type CloseKind, type CloseReason } from '../
 import type { AnyState } from '../transport/connection.js';
 import { viewOf, type Payload } from '../transport/payload.js';
 import { guard } from '../types/checks.js';
-import type { Channel, Transport } from './channel.js';
+import type { Channel } from './channel.js';
 import { EngineEmitter } from './emitter.js';
 import type { EngineRequest } from './options.js';
 import type { Packet, Protocol } from './packets.js';
@@ -12,6 +12,7 @@ import { PollingChannel } from './polling-channel.js';
 import { Probe } from './probe.js';
 import { packetsIn, Receipts, type SendCallback } from './receipts.js';
 import type { Server } from './server.js';
+import type { Transport } from './transport.js';
 
 /** The reasons of `engine.io`, on which Socket.IO's state recovery depends. */
 export type SessionCloseReason =
@@ -291,7 +292,11 @@ export class Socket extends EngineEmitter<SocketEvents> {
   /** Makes and announces the object for an outgoing packet, but only if somebody may look at it. */
   #trace(type: Packet['type'], data: Packet['data'], given: SendOptions | undefined): Packet | undefined {
     if (!this.traced && !this.server.traced) return undefined;
-    const packet = { type, options: { ...given, compress: given?.compress !== false }, ...(data === undefined ? {} : { data }) };
+    const packet = {
+      type,
+      options: { ...given, compress: given?.compress !== false },
+      ...(data === undefined ? {} : { data }),
+    };
     this.emit('packetCreate', packet);
     return packet;
   }
@@ -342,7 +347,11 @@ export class Socket extends EngineEmitter<SocketEvents> {
     const asked = kind === 'server-close' || kind === 'client-close';
     const description = asked
       ? undefined
-      : Object.assign(new Error(message.replace(`${kind}: `, ''), cause && { cause }), { kind, code, reconnect });
+      : Object.assign(new Error(message.replace(`${kind}: `, ''), cause && { cause }), {
+          kind,
+          code,
+          reconnect,
+        });
     guard(
       () => this.emit('close', name, description),
       (error) => this.server.fault(error, this),

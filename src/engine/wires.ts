@@ -1,4 +1,6 @@
 import { Frame, Message, type Wire } from '../transport/message.js';
+import { textFrame } from '../transport/websocket/frames.js';
+import { plainWire } from '../transport/websocket/wires.js';
 import { encodePacket, encodePart, type Packet, type Protocol } from './packets.js';
 
 /** A wire whose messages are Engine.IO `message` packets, and which can frame the other packets too. */
@@ -35,6 +37,12 @@ class SocketWire extends PacketWire {
     this.#base = base;
     this.#protocol = protocol;
     this.#binary = binary;
+  }
+
+  override encode(message: Message): Frame {
+    // The usual case, with no packet and no second message in between.
+    if (this.#base !== plainWire || typeof message.data !== 'string') return super.encode(message);
+    return new Frame(textFrame(message.data, '4'), message);
   }
 
   frame(packet: Packet): Frame {

@@ -2,7 +2,7 @@ import type { AnyParams, AnyState, Connection } from '../transport/connection.js
 import type { NdjsonConn } from '../transport/stream/ndjson.js';
 import type { SseConn } from '../transport/stream/sse.js';
 import type { WebSocketConn } from '../transport/websocket/connection.js';
-import { noop } from '../types/checks.js';
+import { guard, noop } from '../types/checks.js';
 import { quote, TidewireError } from '../types/errors.js';
 import type { AnyListener } from '../types/event-emitter.js';
 import type { ByteSource } from '../types/growable-buffer.js';
@@ -48,6 +48,8 @@ export class HttpContext<Params = AnyParams, State = AnyState> extends RequestVi
   /** @internal Missing until `state` is first used. */
   madeState: State | undefined;
   #connection: Connection<Params, State> | undefined;
+  /** Not listeners: these are mostly closures, and a guard for each would outlive the young generation. */
+  #cleanups: (() => unknown)[] | undefined;
   #following = false;
   #closed = false;
   #abortReason: Error | undefined;
@@ -120,7 +122,8 @@ export class HttpContext<Params = AnyParams, State = AnyState> extends RequestVi
   onCleanup(cleanup: () => unknown): void {
     this.#follow();
     if (this.#closed) this.observe(Promise.resolve().then(cleanup));
-    else this.once('close', cleanup);
+    else if (this.#cleanups) this.#cleanups.push(cleanup);
+    else this.#cleanups = [cleanup];
   }
 
   /** Adds request header names to the answer's `Vary`. They stay even if that header is set afterwards. */
@@ -210,6 +213,7 @@ export class HttpContext<Params = AnyParams, State = AnyState> extends RequestVi
   finished(error: Error | undefined): void {
     this.#closed = true;
     if (error) this.#cutShort(error);
+    for (const cleanup of this.#cleanups?.splice(0) ?? []) guard(cleanup, (thrown) => this.fault(thrown));
     this.emit('close');
   }
 

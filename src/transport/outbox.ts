@@ -59,8 +59,7 @@ export class Outbox implements Alarm {
 
   /** The message for a value, shared with other connections that were just sent the same. */
   messageFor(data: string | Buffer): Message {
-    const run = this.#run;
-    return this.#host.recent.find(data, run === undefined, run?.next?.frame.message);
+    return this.#host.recent.find(data, this.#run);
   }
 
   /** Queues a frame. False if the sender should wait. A `vital` frame is never dropped: it overflows. */

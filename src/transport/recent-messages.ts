@@ -1,4 +1,8 @@
 import { Message } from './message.js';
+import type { Run } from './run.js';
+
+/** A shorter message costs less to encode again than to look for. */
+const WORTH_SEARCHING = 128;
 
 /**
  * Finds the message that an earlier `send` of the same value made in this turn, so that a caller's own loop
@@ -11,19 +15,20 @@ export class RecentMessages {
   /** The message that last opened a run: the likely first message of the next connection. */
   #opener: Message | undefined;
 
-  /** `expected` is what others were sent after the same run; `opening` tells that the run is still empty. */
-  find(data: string | Buffer, opening: boolean, expected: Message | undefined): Message {
+  /** `run` is what the connection has been sent in this turn. */
+  find(data: string | Buffer, run: Run | undefined): Message {
     let message = this.#latest;
-    if (!holds(message, data)) {
-      const guess = opening ? this.#opener : expected;
+    // A connection that is sent one message after another is seldom sent the same twice, so it is not compared.
+    if ((run !== undefined && run.frame.message === message) || !holds(message, data)) {
+      const guess = run === undefined ? this.#opener : run.next?.frame.message;
       if (holds(guess, data)) message = guess;
-      else if (holds(this.#earlier, data)) message = this.#earlier;
+      else if (data.length >= WORTH_SEARCHING && holds(this.#earlier, data)) message = this.#earlier;
       // The copy lets the caller reuse its buffer at once.
       else message = new Message(typeof data === 'string' ? data : Buffer.from(data));
       this.#earlier = this.#latest;
       this.#latest = message;
     }
-    if (opening) this.#opener = message;
+    if (run === undefined) this.#opener = message;
     return message as Message;
   }
 

@@ -1,5 +1,9 @@
 // Compiled, never run: what a TypeScript user can write, and what the compiler must refuse.
+import { createServer as createNodeServer } from 'node:http';
+
+import { Server as SocketIo } from 'socket.io';
 import { cors, createServer, Hub, type Handlers, type Middleware } from 'tidewire';
+import { attachSocketIo, listen } from 'tidewire/engine';
 import { compress } from 'tidewire/middleware';
 import { EventEmitter } from 'tidewire/types';
 
@@ -35,3 +39,14 @@ app.get('/own', (ctx) => ctx.upgrade().on('close', (reason) => reason.reconnect)
 
 // @ts-expect-error The event takes a number.
 new EventEmitter<{ tick: [number] }>().emit('tick', 'one');
+
+attachSocketIo(new SocketIo(), createNodeServer(), { limits: { maxBufferedAmount: 1e6 } }).emit('hello');
+attachSocketIo(new SocketIo(), app);
+attachSocketIo(new SocketIo(), app.group('/private', auth));
+const engine = listen(0, { cors: { origin: true } });
+app.handle('/engine.io/', auth, engine.handler);
+engine.on('connection', (session) => {
+  hub.subscribe('lobby', session);
+  session.on('message', (data) => session.send(data, (transport) => transport.name));
+  session.on('close', (reason, description) => reason === 'ping timeout' && description?.kind);
+});

@@ -9,9 +9,13 @@ import { afterTest } from './cleanup.js';
 export function need(test, ...names) {
   const folders = [...process.env.PATH.split(delimiter), '/usr/sbin'];
   const found = names.flatMap((name) => folders.map((folder) => join(folder, name))).find(existsSync);
-  if (found) return found;
-  if (process.env.CI) throw new Error(`${names[0]} is not installed`);
-  console.log(`      SKIPPED, because ${names[0]} is not installed:`);
+  return found ?? missing(test, names[0]);
+}
+
+/** Skips a test for want of a system package, or fails it in CI. */
+export function missing(test, name) {
+  if (process.env.CI) throw new Error(`${name} is not installed`);
+  console.log(`      SKIPPED, because ${name} is not installed:`);
   return test.skip();
 }
 

@@ -18,6 +18,20 @@ export interface ListenerState {
 /** A socket with nothing waiting takes an answer of this many characters at once. */
 const SMALL_ANSWER = 2048;
 
+class Raw implements RawExchange {
+  readonly request: IncomingMessage;
+  readonly #exchange: NodeExchange;
+
+  constructor(request: IncomingMessage, exchange: NodeExchange) {
+    this.request = request;
+    this.#exchange = exchange;
+  }
+
+  get response(): ServerResponse {
+    return this.#exchange.expose();
+  }
+}
+
 /** An HTTP/1 request on Node's server. HTTP/2 and upgrades extend it. */
 export class NodeExchange implements Exchange {
   readonly method: string;
@@ -63,17 +77,14 @@ export class NodeExchange implements Exchange {
 
   get raw(): RawExchange {
     this.#inviteBody();
-    const expose = (): ServerResponse => {
-      this.#exposed = true;
-      this.#state.answers?.flush();
-      return this.response;
-    };
-    return {
-      request: this.request,
-      get response() {
-        return expose();
-      },
-    };
+    return new Raw(this.request, this);
+  }
+
+  /** From now on somebody else may write to the response. */
+  expose(): ServerResponse {
+    this.#exposed = true;
+    this.#state.answers?.flush();
+    return this.response;
   }
 
   protected get response(): ServerResponse {

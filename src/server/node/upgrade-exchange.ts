@@ -66,14 +66,19 @@ export class UpgradeExchange extends NodeExchange {
 
   override upgrade(terms: UpgradeTerms): Upgraded | Error | undefined {
     const headers = [...this.#takeRawHeaders(), ...terms.headers];
+    // Removed first, or each of the socket's listener lists would keep room for twenty.
+    this.#socket.off('error', destroy).off('end', destroy);
+    if (this.#onClose) this.#socket.off('close', this.#onClose);
     const outcome = WsHandshake.for(terms.settings).accept(this.request, this.#socket, this.#head, {
       ...terms,
       headers,
     });
-    if (outcome === undefined || outcome instanceof Error) return outcome;
-    this.over = true;
-    this.#socket.off('error', destroy).off('end', destroy);
-    if (this.#onClose) this.#socket.off('close', this.#onClose);
+    if (outcome === undefined || outcome instanceof Error) {
+      this.adopt();
+      if (this.#onClose) this.listen();
+    } else {
+      this.over = true;
+    }
     return outcome;
   }
 

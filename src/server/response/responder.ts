@@ -123,6 +123,18 @@ export class Responder implements Alarm, ExchangeWatcher {
     return true;
   }
 
+  /** Answers 200 with bytes that nobody will change, and headers that need no checking, unless others were set. */
+  sendShared(body: Buffer, headers: readonly [string, string][]): void {
+    if (this.#headers || this.varies || this.chooseEncoder || body.length > WRITE_SIZE) {
+      for (const [name, value] of headers) if (!this.headers.has(name)) this.headers.set(name, value);
+      this.send(body);
+    } else if (this.#isOpen()) {
+      const list = ['content-length', String(body.length)];
+      for (const [name, value] of headers) list.push(name, value);
+      this.#sent(this.#exchange.respond((this.status = 200), list, body));
+    }
+  }
+
   /** Resolves when the source has been written, or the client has left. Rejects if the source fails. */
   async stream(input: ByteSource): Promise<void> {
     const source = adopt(input);
@@ -211,7 +223,10 @@ export class Responder implements Alarm, ExchangeWatcher {
     const head = this.#exchange.method === 'HEAD';
     // With no body of its own, HEAD or 304 may state the length of the body that it stands for.
     const length = body === undefined && (head || status === 304) ? undefined : size;
-    const flushed = this.#exchange.respond(status, this.#headerList(type, length), head ? undefined : body);
+    this.#sent(this.#exchange.respond(status, this.#headerList(type, length), head ? undefined : body));
+  }
+
+  #sent(flushed: boolean): void {
     this.#claimed = true;
     if (flushed && !this.#watching) this.#end(undefined);
     else this.#awaitReader();

@@ -29,12 +29,17 @@ export function buildFrame(first: number, payload: string | Buffer, length: numb
 /** The header of a text frame, for each length that fits its first two bytes. */
 const SHORT_HEADERS = Array.from({ length: 126 }, (_, length) => String.fromCharCode(TEXT, length));
 
-/** An uncompressed frame. One of short ASCII text is a string, with one byte in each character. */
-export function plainFrame(data: string | Buffer): Buffer | string {
-  if (typeof data !== 'string') return buildFrame(BINARY, data, data.length);
-  const length = Buffer.byteLength(data);
-  if (length !== data.length || length > 1024) return buildFrame(TEXT, data, length);
-  return (SHORT_HEADERS[length] ?? String.fromCharCode(TEXT, 126, length >> 8, length & 0xff)) + data;
+/**
+ * An uncompressed text frame, with an ASCII `prefix` before the text. One of short ASCII text is a string, with
+ * one byte in each character.
+ */
+export function textFrame(text: string, prefix = ''): Buffer | string {
+  const size = Buffer.byteLength(text);
+  const length = prefix.length + size;
+  if (size !== text.length || length > 1024) return buildFrame(TEXT, prefix + text, length);
+  return (
+    (SHORT_HEADERS[length] ?? String.fromCharCode(TEXT, 126, length >> 8, length & 0xff)) + prefix + text
+  );
 }
 
 /** Cuts text to the 123 bytes that a close frame holds, between two characters. */

@@ -2,7 +2,7 @@ import { constants, deflateRaw, deflateRawSync, type ZlibOptions } from 'node:zl
 
 import { Slice } from '../../types/slice.js';
 import { Frame, type Message, type PendingBytes, type Wire } from '../message.js';
-import { BINARY, buildFrame, COMPRESSED, plainFrame, TEXT } from './frames.js';
+import { BINARY, buildFrame, COMPRESSED, TEXT, textFrame } from './frames.js';
 
 export interface PerMessageDeflate {
   /** Messages of fewer bytes are sent as they are. Default 1024. */
@@ -19,7 +19,13 @@ const MAX_JOBS = 2;
 const opcode = (message: Message): number => (typeof message.data === 'string' ? TEXT : BINARY);
 
 export const plainWire: Wire = {
-  encode: (message) => new Frame(plainFrame(message.data), message),
+  encode(message) {
+    const { data } = message;
+    return new Frame(
+      typeof data === 'string' ? textFrame(data) : buildFrame(BINARY, data, data.length),
+      message,
+    );
+  },
 };
 
 /** The wires of one server. No context is kept between messages, so a frame fits all who share a window size. */

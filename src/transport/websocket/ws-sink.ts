@@ -5,7 +5,7 @@ import { WebSocket } from 'ws';
 
 import { TidewireError } from '../../types/errors.js';
 import { chosenReason, closeReason, type CloseReason } from '../close-reasons.js';
-import { writeDirectly } from '../direct-write.js';
+import { descriptorOf, writeDirectly } from '../direct-write.js';
 import type { ConnectionLimits } from '../limits.js';
 import type { Sink, SinkOwner } from '../sink.js';
 import { closeText } from './frames.js';
@@ -25,6 +25,7 @@ export class WsSink extends WebSocket implements Sink {
   #socket!: Socket;
   #limits!: ConnectionLimits;
   readonly #meter = new SizeMeter();
+  #fd = -1;
   #finishing = false;
   /** Set where writes never complete at once, as under TLS. */
   #onWritten: (() => void) | undefined;
@@ -33,6 +34,9 @@ export class WsSink extends WebSocket implements Sink {
   bind(socket: Socket, limits: ConnectionLimits): void {
     this.#socket = socket;
     this.#limits = limits;
+    this.#fd = descriptorOf(socket);
+    // Node's emitter makes its table again if it ever needs one.
+    Reflect.set(this, '_events', undefined);
     if ('encrypted' in socket) this.#onWritten = this.#written.bind(this);
     (socket as OwnedSocket)[SINK] = this;
     socket.on('data', WsSink.#onData).on('error', WsSink.#onSocketError);
@@ -40,14 +44,14 @@ export class WsSink extends WebSocket implements Sink {
 
   put(bytes: Buffer): boolean {
     const socket = this.#socket;
+    const taken = writeDirectly(socket, this.#fd, bytes);
+    if (taken === bytes.length) return true;
     // The peer has hung up, and `close` is on its way.
     if (!socket.writable) return false;
     if (this.#onWritten) {
       socket.write(bytes, this.#onWritten);
       return false;
     }
-    const taken = writeDirectly(socket, bytes);
-    if (taken === bytes.length) return true;
     // A callback costs a tick for each write, and nearly all complete at once. So one is added only afterwards.
     socket.write(bytes.subarray(taken));
     if (socket.writableLength === 0) return true;

@@ -1,0 +1,28 @@
+import type { EngineRequest } from './options.js';
+
+/** The strings of the latest handshakes. Most come again in the next one: header names, the host, the user agent. */
+let current = new Map<string, string>();
+let previous = new Map<string, string>();
+const GENERATION = 256;
+
+function share(text: string): string {
+  let shared = current.get(text);
+  if (shared !== undefined) return shared;
+  if (current.size === GENERATION) [previous, current] = [current, new Map<string, string>()];
+  shared = previous.get(text) ?? text;
+  current.set(shared, shared);
+  return shared;
+}
+
+/** A session keeps its handshake for good. This makes equal strings in it one, and changes no value. */
+export function shareStrings(request: EngineRequest): void {
+  const { rawHeaders, headers, _query: query } = request;
+  rawHeaders.forEach((text, index) => (rawHeaders[index] = share(text)));
+  for (const record of [headers, query] as Record<string, unknown>[]) {
+    for (const [name, value] of Object.entries(record))
+      if (typeof value === 'string') Reflect.set(record, name, share(value));
+  }
+  // It is read-only over HTTP/2.
+  Reflect.set(request, 'httpVersion', share(request.httpVersion));
+  if (request.url !== undefined) request.url = share(request.url);
+}
