@@ -17,19 +17,22 @@ export class RecentMessages {
 
   /** `run` is what the connection has been sent in this turn. */
   find(data: string | Buffer, run: Run | undefined): Message {
-    let message = this.#latest;
+    const latest = this.#latest;
+    const guess = run === undefined ? this.#opener : run.next?.frame.message;
+    let message: Message | undefined;
+    if (holds(guess, data)) message = guess;
     // A connection that is sent one message after another is seldom sent the same twice, so it is not compared.
-    if ((run !== undefined && run.frame.message === message) || !holds(message, data)) {
-      const guess = run === undefined ? this.#opener : run.next?.frame.message;
-      if (holds(guess, data)) message = guess;
-      else if (data.length >= WORTH_SEARCHING && holds(this.#earlier, data)) message = this.#earlier;
-      // The copy lets the caller reuse its buffer at once.
-      else message = new Message(typeof data === 'string' ? data : Buffer.from(data));
-      this.#earlier = this.#latest;
+    else if (latest !== guess && latest !== run?.frame.message && holds(latest, data)) message = latest;
+    else if (data.length >= WORTH_SEARCHING && holds(this.#earlier, data)) message = this.#earlier;
+    // The copy lets the caller reuse its buffer at once.
+    message ??= new Message(typeof data === 'string' ? data : Buffer.from(data));
+
+    if (message !== latest) {
+      this.#earlier = latest;
       this.#latest = message;
     }
-    if (run === undefined) this.#opener = message;
-    return message as Message;
+    if (run === undefined && message !== guess) this.#opener = message;
+    return message;
   }
 
   clear(): void {
