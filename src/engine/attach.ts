@@ -1,7 +1,7 @@
 import type { IncomingMessage, RequestListener, ServerResponse } from 'node:http';
 import type { Server as NetServer, Socket } from 'node:net';
 
-import { declineUpgrade, isWebSocketHandshake } from '../server/node/upgrade-exchange.js';
+import { declineEarly, declineUpgrade, isWebSocketHandshake } from '../server/node/upgrade-exchange.js';
 import { noop } from '../types/checks.js';
 import type { AttachOptions } from './options.js';
 import type { Server } from './server.js';
@@ -26,6 +26,7 @@ export function attachEngine(engine: Server, server: NetServer, options: AttachO
   server.on('close', () => engine.close());
   if (!engine.opts.transports.includes('websocket')) return;
 
+  declineEarly(server, isOurs);
   server.on('upgrade', (request: IncomingMessage, socket: Socket, head: Buffer) => {
     if (!isOurs(request))
       return options.destroyUpgrade === false

@@ -3,8 +3,9 @@ import { Server, type Socket } from 'node:net';
 
 import { TidewireError } from '../../types/errors.js';
 import type { BackendHost, Listener, NodeServer } from '../backend.js';
+import { NodeExchange } from './exchange.js';
 import { exchangeFor } from './http2-exchange.js';
-import { declineUpgrade, isWebSocketHandshake, UpgradeExchange } from './upgrade-exchange.js';
+import { declineEarly, declineUpgrade, isWebSocketHandshake, UpgradeExchange } from './upgrade-exchange.js';
 
 type Emit = (event: string | symbol, ...args: unknown[]) => boolean;
 
@@ -41,11 +42,14 @@ export function attach(host: BackendHost, shared: NodeServer): Listener {
 
   // With no listener of the owner's, an upgrade would have been an ordinary request for it.
   const placeholder = (request: IncomingMessage, socket: Socket, head: Buffer): void => {
-    const listeners = server.listeners('upgrade');
-    if (listeners[0] === placeholder && listeners.every((listener) => placeholders.has(listener))) {
+    if (server.listeners('upgrade')[0] === placeholder && unwanted())
       declineUpgrade(server, request, socket, head);
-    }
   };
+  const unwanted = (): boolean => server.listeners('upgrade').every((listener) => placeholders.has(listener));
+  const stopDeclining = declineEarly(
+    server,
+    (request) => unwanted() || host.claims(new NodeExchange(request, undefined, state)),
+  );
   placeholders.add(placeholder);
   server.on('upgrade', placeholder);
 
@@ -62,6 +66,7 @@ export function attach(host: BackendHost, shared: NodeServer): Listener {
     stop: () => Promise.resolve(),
     destroy: () => {
       attached = false;
+      stopDeclining();
       server.off('upgrade', placeholder);
       // If somebody has wrapped it since, ours stays in their chain and only passes events on.
       if (server.emit === emit) server.emit = original;

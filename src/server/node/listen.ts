@@ -20,7 +20,7 @@ import { AnswerQueue } from './answer-queue.js';
 import { exchangeFor } from './http2-exchange.js';
 import { Http2Sessions } from './http2-sessions.js';
 import { IdleSockets, isBusy } from './sockets.js';
-import { declineUpgrade, isWebSocketHandshake, UpgradeExchange } from './upgrade-exchange.js';
+import { declineEarly, declineUpgrade, isWebSocketHandshake, UpgradeExchange } from './upgrade-exchange.js';
 
 /** Enough for the clients that reconnect together after a restart. The kernel may lower it. */
 const BACKLOG = 4096;
@@ -90,6 +90,7 @@ class NodeListener implements Listener {
     server.on('checkContinue', (request: IncomingMessage, response: ServerResponse) => {
       host.serve(exchangeFor(request, response, this).expectingContinue());
     });
+    declineEarly(server, () => true);
     server.on('upgrade', (request: IncomingMessage, socket: Socket, head: Buffer) => {
       // An answer to an earlier request on this socket must come first, or the socket cannot be handed over.
       this.answers?.flush();

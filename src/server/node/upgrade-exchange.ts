@@ -103,6 +103,23 @@ export function isWebSocketHandshake({ method, headers }: IncomingMessage): bool
   return method === 'GET' && headers.upgrade?.toLowerCase() === 'websocket';
 }
 
+type UpgradeTest = (request: IncomingMessage) => boolean;
+
+/**
+ * Has the server treat upgrades other than WebSocket as plain requests if they pass `ours`, and returns the undo.
+ * Only newer Node can be asked, and there it must be: it starts on the body before {@link declineUpgrade} could.
+ */
+export function declineEarly(server: Server, ours: UpgradeTest): () => void {
+  const asking = server as { shouldUpgradeCallback?: UpgradeTest };
+  const original = asking.shouldUpgradeCallback;
+  let active = true;
+  if (original) {
+    asking.shouldUpgradeCallback = (request) =>
+      !(active && !isWebSocketHandshake(request) && ours(request)) && original.call(server, request);
+  }
+  return () => (active = false);
+}
+
 /**
  * Has the server read a request again without its `Upgrade` header. Some clients offer `h2c` on every request,
  * and Node stops parsing at such an offer, which would lose the body. RFC 9110, section 7.8, lets us ignore it.
