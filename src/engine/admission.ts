@@ -39,24 +39,18 @@ export async function runMiddleware(
   chain: readonly EngineMiddleware[],
 ): Promise<boolean> {
   const response = ctx.raw?.response as ServerResponse;
-  Object.assign(request, { res: response });
-  try {
-    for (const middleware of chain) {
-      const error = await wait<unknown>(ctx, (next) =>
-        guard(() => middleware(request, response, next), next),
-      );
-      if (error)
-        throw new Refusal('BAD_REQUEST', 'A middleware refused the request', {
-          name: 'MIDDLEWARE_FAILURE',
-          error,
-        });
-      if (ctx.done) return false;
-    }
-    return true;
-  } finally {
-    // The session keeps its first request, which must not keep the answer.
-    Object.assign(request, { res: null });
+  for (const middleware of chain) {
+    const error = await wait<unknown>(ctx, request, (next) =>
+      guard(() => middleware(request, response, next), next),
+    );
+    if (error)
+      throw new Refusal('BAD_REQUEST', 'A middleware refused the request', {
+        name: 'MIDDLEWARE_FAILURE',
+        error,
+      });
+    if (ctx.done) return false;
   }
+  return true;
 }
 
 /** @throws A {@link Refusal} unless `allowRequest` lets the handshake pass. */
@@ -65,26 +59,34 @@ export async function askApplication(
   request: EngineRequest,
   allowRequest: NonNullable<ResolvedOptions['allowRequest']>,
 ): Promise<void> {
-  const verdict = await wait<{ message?: unknown; allowed?: boolean; error?: Error }>(ctx, (settle) =>
-    guard(
-      () => allowRequest(request, (message, allowed) => settle({ message, allowed })),
-      (error) => settle({ error }),
-    ),
+  const verdict = await wait<{ message?: unknown; allowed?: boolean; error?: Error }>(
+    ctx,
+    request,
+    (settle) =>
+      guard(
+        () => allowRequest(request, (message, allowed) => settle({ message, allowed })),
+        (error) => settle({ error }),
+      ),
   );
   if (verdict?.error) throw verdict.error;
   if (verdict && !verdict.allowed)
     throw new Refusal('FORBIDDEN', 'allowRequest refused the request', { message: verdict.message });
 }
 
-/** Waits for a callback, or for the end of the request. */
-function wait<Value>(
+/** Waits for a callback of the application's, which may use `request.res`, or for the end of the request. */
+async function wait<Value>(
   ctx: AnyContext,
+  request: EngineRequest,
   start: (settle: (value?: Value) => void) => void,
 ): Promise<Value | undefined> {
-  return new Promise((resolve) => {
+  Object.assign(request, { res: ctx.raw?.response });
+  const value = await new Promise<Value | undefined>((resolve) => {
     ctx.onCleanup(() => resolve(undefined));
     start(resolve);
   });
+  // The session keeps its first request, which must not keep the answer.
+  Object.assign(request, { res: null });
+  return value;
 }
 
 /** @throws A {@link Refusal} for a page of another origin that no CORS policy allows. */

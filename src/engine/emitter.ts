@@ -38,9 +38,10 @@ export abstract class EngineEmitter<Events extends EventMap<Events>> extends Eve
   }
 
   /** @internal */
-  override [EventEmitter.captureRejectionSymbol](error: unknown, event: unknown): void {
+  override [EventEmitter.captureRejectionSymbol](error: unknown, event: unknown, first?: unknown): void {
     if (event === 'error') console.error(error);
-    else this.fault(toError(error));
+    // The first argument of a server's `connection` event is the session that the fault belongs to.
+    else (first instanceof EngineEmitter ? first : this).fault(toError(error));
   }
 
   /** @internal */

@@ -8,7 +8,7 @@ import { toError } from '../types/errors.js';
 import { askApplication, checkOrigin, protocolOf, requestOf, runMiddleware, verify } from './admission.js';
 import type { Channel, ChannelInit } from './channel.js';
 import type { EngineMiddleware, EngineRequest } from './options.js';
-import type { Packet } from './packets.js';
+import { messageOf, type Packet } from './packets.js';
 import { PollingChannel } from './polling-channel.js';
 import { ERROR_MESSAGES, Refusal } from './refusal.js';
 import type { Server } from './server.js';
@@ -103,9 +103,11 @@ export class Endpoint {
       type: 'open',
       data: JSON.stringify({ sid: id, upgrades, pingInterval, pingTimeout, maxPayload }),
     };
-    const greeted = channel instanceof PollingChannel ? channel.greet(ctx, open) : undefined;
-    if (ctx.isUpgrade) channel.packet(open);
-    if (opts.initialPacket) session.send(opts.initialPacket);
+    const greeting: Packet[] = opts.initialPacket
+      ? [open, { type: 'message', data: messageOf(opts.initialPacket) }]
+      : [open];
+    const greeted = channel instanceof PollingChannel ? channel.greet(ctx, greeting) : undefined;
+    if (ctx.isUpgrade) for (const packet of greeting) channel.packet(packet);
     server.remember(session);
     channel.attempt(() => server.emit('connection', session));
     await greeted;

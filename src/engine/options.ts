@@ -146,11 +146,15 @@ export function coreSettings(opts: ResolvedOptions): Settings {
     trustProxy,
     proxyHeaders,
     flushInterval,
-    perMessageDeflate: deflate && { threshold: deflate.threshold, level: level > 0 ? level : undefined },
+    perMessageDeflate: deflate && {
+      threshold: Math.ceil(deflate.threshold),
+      level: level > 0 ? level : undefined,
+    },
     limits: {
       heartbeatInterval: amount('pingInterval'),
       heartbeatTimeout: amount('pingTimeout'),
-      upgradeTimeout: amount('upgradeTimeout'),
+      // This is the time for middleware before a WebSocket opens, which `engine.io` does not limit at all.
+      upgradeTimeout: Math.max(amount('upgradeTimeout'), 30_000),
       maxMessageSize: amount('maxHttpBufferSize'),
       maxBodySize: amount('maxHttpBufferSize'),
       bodyTimeout: amount('httpRequestBodyTimeout'),

@@ -1,3 +1,4 @@
+import { viewOf } from '../transport/payload.js';
 import { quote, TidewireError } from '../types/errors.js';
 
 /** In the order of their numbers on the wire. */
@@ -14,6 +15,11 @@ export interface Packet {
 /** Parts the packets of a protocol 4 payload. */
 export const SEPARATOR = '\x1e';
 const MESSAGE = TYPES.indexOf('message');
+
+/** The data of a message. As `engine.io` does, it takes a value that is no payload as its text. */
+export function messageOf(value: unknown): string | Buffer {
+  return viewOf(value) ?? (value as { toString(): string } | null | undefined)?.toString() ?? '';
+}
 
 /** A packet as one WebSocket message. */
 export function encodePacket(

@@ -51,9 +51,12 @@ export class PollingChannel extends Channel {
     this.#sink.releasing = releasing;
   }
 
-  /** Answers the handshake, with the `open` packet alone. */
-  greet(ctx: AnyContext, open: Packet): Promise<void> | undefined {
-    return this.#answer(ctx, [Buffer.from(encodePart(open, this.protocol))]);
+  /** Answers the handshake. What the application sends comes with the first poll. */
+  greet(ctx: AnyContext, packets: readonly Packet[]): Promise<void> | undefined {
+    return this.#answer(
+      ctx,
+      packets.map((packet) => Buffer.from(encodePart(packet, this.protocol))),
+    );
   }
 
   poll(ctx: AnyContext): Promise<void> {
@@ -62,6 +65,7 @@ export class PollingChannel extends Channel {
     const answered = this.#sink.accept(ctx);
     if (this.#farewell && this.outbox.size === 0) {
       this.packet({ type: 'noop' });
+      this.packet({ type: 'close' });
       this.closeWith(this.#farewell);
     }
     return answered;
@@ -92,7 +96,7 @@ export class PollingChannel extends Channel {
     else this.stalled(reason);
   }
 
-  /** The close comes in an answer of its own, as from `engine.io`, so a client has handled all else by then. */
+  /** The close gets an answer of its own: Socket.IO's client does not hand on events that come with it. */
   override closeAfterQueue(reason: CloseReason): void {
     if (this.outbox.size === 0 && this.#sink.waiting) this.closeWith(reason);
     else this.#farewell = reason;
@@ -101,11 +105,6 @@ export class PollingChannel extends Channel {
   override ended(reason: CloseReason): void {
     super.ended(reason);
     this.#posting?.responder.abort(requestAborted('The session has closed'));
-  }
-
-  override closeWith(reason: CloseReason, error?: Error): void {
-    if (reason.kind !== 'client-close') this.packet({ type: 'close' });
-    super.closeWith(reason, error);
   }
 
   protected wireFor(compress: boolean): PacketWire {
@@ -119,6 +118,9 @@ export class PollingChannel extends Channel {
     const joined = parts.length > 0 ? joinParts(parts) : Buffer.from(encodePart({ type: filler }, protocol));
     const compression = this.#compress && this.#terms.compression;
     if (this.outbox.size === 0) this.#compress = false;
+    // Or a server that is closing would wait for this connection, and the client would come back over it.
+    if (reason?.kind === 'server-close' || reason?.kind === 'server-shutdown')
+      ctx.responseHeaders.set('connection', 'close');
     this.#terms.decorate(ctx);
     return sendPayload(ctx, joined, { protocol, binary, compression });
   }

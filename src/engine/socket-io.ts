@@ -67,6 +67,7 @@ function mount(
   serveBundle: ((server: EventEmitter) => void) | undefined,
 ): Server {
   const engine = new Server(options);
+  const prefix = prefixOf(options);
   // Socket.IO serves its bundle by wrapping a server's request listeners, and calls them for all else.
   const bundle = new EventEmitter().on('request', (request: object) => passed.get(request)?.());
   const passed = new WeakMap<object, () => void>();
@@ -78,13 +79,16 @@ function mount(
       await new Promise<void>((resolve) => {
         passed.set(raw.request, resolve);
         ctx.onCleanup(resolve);
+        // Socket.IO knows its own path, but not that of the group.
+        const { url = '' } = raw.request;
+        raw.request.url = url.slice(Math.max(ctx.url.split('?')[0]?.lastIndexOf(prefix) ?? 0, 0));
         bundle.emit('request', raw.request, raw.response);
+        raw.request.url = url;
       });
     }
     if (!ctx.done) await engine.handler(ctx);
   }
 
-  const prefix = prefixOf(options);
   group.handle(prefix, handler);
   if (!prefix.endsWith('/')) group.handle(`${prefix}/`, handler);
   return engine;

@@ -2,12 +2,12 @@ import { setImmediate as nextTurn } from 'node:timers/promises';
 
 import { chosenReason, closeReason, type CloseKind, type CloseReason } from '../transport/close-reasons.js';
 import type { AnyState } from '../transport/connection.js';
-import { viewOf, type Payload } from '../transport/payload.js';
+import type { Payload } from '../transport/payload.js';
 import { guard } from '../types/checks.js';
 import type { Channel } from './channel.js';
 import { EngineEmitter } from './emitter.js';
 import type { EngineRequest } from './options.js';
-import type { Packet, Protocol } from './packets.js';
+import { messageOf, type Packet, type Protocol } from './packets.js';
 import { PollingChannel } from './polling-channel.js';
 import { Probe } from './probe.js';
 import { packetsIn, Receipts, type SendCallback } from './receipts.js';
@@ -141,7 +141,7 @@ export class Socket extends EngineEmitter<SocketEvents> {
    */
   send(data: Payload, options?: SendOptions | SendCallback | null, callback?: SendCallback): this {
     if (this.#readyState !== 'open') return this;
-    const view = typeof data === 'string' ? data : (viewOf(data) ?? textOf(data));
+    const view = typeof data === 'string' ? data : messageOf(data);
     const done = typeof options === 'function' ? options : callback;
     const settings = typeof options === 'function' ? undefined : (options ?? undefined);
     const packet = this.#trace('message', view, settings);
@@ -166,20 +166,19 @@ export class Socket extends EngineEmitter<SocketEvents> {
   close(discard = false): void {
     const reason = chosenReason('server-close', 1000, '');
     if (discard) this.lost(reason, undefined);
-    else if (this.#beginClose(reason)) this.#channel.closeAfterQueue(reason);
+    else this.#closeAfterQueue(reason);
   }
 
-  /** @internal Closes with the next write or poll, as there may be no later one. */
+  /** @internal */
   shutdown(): void {
-    this.#beginClose(closeReason('server-shutdown'));
-    if (this.#closing) this.#channel.closeWith(this.#closing);
+    this.#closeAfterQueue(closeReason('server-shutdown'));
   }
 
   /** @internal Tries a WebSocket as the session's next transport. False if the session has no use for one. */
   probe(next: Channel): boolean {
     const current = this.#channel;
     if (this.#probe || this.#readyState === 'closed' || !(current instanceof PollingChannel)) return false;
-    this.#probe = new Probe(next, this.server.runtime.limits.upgradeTimeout, {
+    this.#probe = new Probe(next, this.server.opts.upgradeTimeout, {
       probed: () => {
         current.releasing = true;
         this.emit('upgrading', next);
@@ -268,7 +267,9 @@ export class Socket extends EngineEmitter<SocketEvents> {
   lost(reason: CloseReason, error: Error | undefined): void {
     // A WebSocket that just ends is a close to `engine.io`; a poll that does is an error.
     const hungUp = reason.kind === 'connection-lost' && this.#channel.name === 'websocket';
-    this.#end(hungUp ? 'transport close' : (REASONS[reason.kind] ?? 'transport error'), reason, error);
+    // A shutdown that had to cut the session off is still a shutdown.
+    const cause = reason.kind === 'terminated' ? (this.#closing ?? reason) : reason;
+    this.#end(hungUp ? 'transport close' : (REASONS[cause.kind] ?? 'transport error'), cause, error);
   }
 
   /** @internal */
@@ -276,11 +277,11 @@ export class Socket extends EngineEmitter<SocketEvents> {
     this.#channel.fault(error);
   }
 
-  #beginClose(reason: CloseReason): boolean {
-    if (this.#readyState !== 'open') return false;
+  #closeAfterQueue(reason: CloseReason): void {
+    if (this.#readyState !== 'open') return;
     this.#readyState = 'closing';
     this.#closing = reason;
-    return true;
+    this.#channel.closeAfterQueue(reason);
   }
 
   #control(type: 'ping' | 'pong', data: Packet['data']): void {
@@ -357,9 +358,4 @@ export class Socket extends EngineEmitter<SocketEvents> {
       (error) => this.server.fault(error, this),
     );
   }
-}
-
-/** `engine.io` sends any other value as its text. */
-function textOf(value: unknown): string {
-  return value === undefined || value === null ? '' : (value as { toString(): string }).toString();
 }

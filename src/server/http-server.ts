@@ -27,6 +27,9 @@ export interface ServerEvents<State = AnyState> {
   close: [];
 }
 
+/** How long a closing server still accepts connections, if it has Engine.IO sessions. In milliseconds. */
+const POLL_GRACE = 1000;
+
 /** A router with listeners. Make one with {@link createServer}. */
 export class HttpServer<State = AnyState> extends ServeMux<State> {
   readonly #events = new ReportingEmitter<ServerEvents<State>>();
@@ -150,18 +153,23 @@ export class HttpServer<State = AnyState> extends ServeMux<State> {
 
   async #close(timeout: number): Promise<void> {
     const runtime = this.#runtime;
-    let timer: NodeJS.Timeout | undefined;
-    const deadline = new Promise((resolve) => (timer = setTimeout(resolve, timeout)));
+    const timers: NodeJS.Timeout[] = [];
+    const after = (delay: number): Promise<unknown> =>
+      new Promise((resolve) => timers.push(setTimeout(resolve, delay)));
+    const deadline = after(timeout);
     runtime.closing = true;
     this.#addresses.length = 0;
     await Promise.all([...this.#binding].map((binding) => binding.catch(noop)));
 
-    const goodbyes = this.#listeners.map((listener) => listener.stop());
     // Before the connections close, so that a listener can still send to them.
     this.#events.emit('closing');
-    const drained = runtime.drain();
+    const guests = runtime.drain();
+    // A polling session may need a new connection to fetch what is queued for it.
+    if (runtime.guests.size > 0) await Promise.race([guests, after(Math.min(POLL_GRACE, timeout))]);
+    const goodbyes = this.#listeners.map((listener) => listener.stop());
+    const drained = guests.then(() => runtime.idle());
     await Promise.race([Promise.all([drained, ...goodbyes]), deadline]);
-    clearTimeout(timer);
+    for (const timer of timers) clearTimeout(timer);
 
     runtime.cutOff();
     await Promise.all(this.#listeners.splice(0).map((listener) => listener.destroy()));

@@ -71,13 +71,12 @@ export class Runtime {
     });
   }
 
-  /** Asks everything to end, and resolves when it has. */
+  /** Asks everything to end. Resolves when the guests have; {@link idle} tells of the rest. */
   async drain(): Promise<void> {
     const reason = closeReason('server-shutdown');
     for (const connection of this.host.connections) connection.closeWith(reason);
     for (const responder of this.pending) responder.owner.hurry();
     await Promise.all(Array.from(this.guests, (guest) => guest.drain()));
-    await this.idle();
   }
 
   cutOff(): void {

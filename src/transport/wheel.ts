@@ -8,19 +8,22 @@ export interface Alarm {
 /**
  * One timer for any number of deadlines, running only while there is one.
  *
- * Time is counted in ticks that really ran. A stalled event loop therefore costs each deadline one tick,
- * and input that arrived meanwhile is read before the next.
+ * Its clock follows real time, so that pings go out when clients expect them. But one stall of the event loop
+ * counts for at most half the shortest deadline, and input that arrived meanwhile is read before the next tick.
  */
 export class Wheel {
   readonly #resolution: number;
+  readonly #maxStride: number;
   readonly #slots = new Map<number, Set<Alarm>>();
   #tick = 0;
-  #tickAt = -Infinity;
+  /** The real time of the current tick. */
+  #tickAt = 0;
   #timer: NodeJS.Timeout | undefined;
 
   /** `shortest` is the shortest delay that will be asked for. Alarms are at most a fifth of it off. */
   constructor(shortest: number) {
     this.#resolution = Math.min(Math.max(Math.floor(shortest / 10), 2), 250);
+    this.#maxStride = Math.max(Math.floor(shortest / 2 / this.#resolution), 1);
   }
 
   /** Milliseconds on the wheel's clock. */
@@ -55,17 +58,14 @@ export class Wheel {
     const slot = this.#slots.get(alarm.due);
     if (slot) slot.add(alarm);
     else this.#slots.set(alarm.due, new Set([alarm]));
-    if (!this.#timer) this.#arm();
+    if (this.#timer) return;
+    this.#tickAt = performance.now();
+    this.#arm();
   }
 
-  /** Aims at the next tick's own time, so that lateness does not add up. Ticks that a stall took are not made up. */
   #arm(): void {
     const now = performance.now();
-    this.#tickAt =
-      this.#tickAt + this.#resolution > now
-        ? Math.min(this.#tickAt, now) + this.#resolution
-        : now + this.#resolution;
-    this.#timer = setTimeout(() => this.#advance(), Math.ceil(this.#tickAt - now)).unref();
+    this.#timer = setTimeout(() => this.#advance(), Math.ceil(this.#tickAt + this.#resolution - now)).unref();
   }
 
   #remove(alarm: Alarm): void {
@@ -76,10 +76,17 @@ export class Wheel {
   }
 
   #advance(): void {
+    const elapsed = Math.max(Math.floor((performance.now() - this.#tickAt) / this.#resolution), 1);
+    const first = this.#tick + 1;
+    // The clock moves first, so that what an alarm sets counts from now.
+    this.#tick += Math.min(elapsed, this.#maxStride);
+    this.#tickAt += elapsed * this.#resolution;
     this.#arm();
-    for (const alarm of this.#slots.get(++this.#tick) ?? []) {
-      this.#remove(alarm);
-      alarm.ring();
+    for (let tick = first; tick <= this.#tick; tick++) {
+      for (const alarm of this.#slots.get(tick) ?? []) {
+        this.#remove(alarm);
+        alarm.ring();
+      }
     }
     this.#stopIfEmpty();
   }

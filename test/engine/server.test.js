@@ -8,14 +8,7 @@ import { WebSocketServer } from 'ws';
 
 import { afterTest } from '../support/cleanup.js';
 import { handshake, websocket } from '../support/clients.js';
-import {
-  engineClient,
-  heldPoll,
-  manualSession,
-  nodeServer,
-  startEngine,
-  watchEngine,
-} from '../support/engine.js';
+import { engineClient, manualSession, nodeServer, startEngine, watchEngine } from '../support/engine.js';
 import { rawSocket, request } from '../support/http.js';
 import { serve } from '../support/server.js';
 import { certificate } from '../support/system.js';
@@ -54,12 +47,12 @@ describe('engine server', () => {
     const allowRequest = (req, done) =>
       req._query.key === 'boom'
         ? assert.fail('boom')
-        : setImmediate(done, 'Wrong key', req._query.key === 'ok');
+        : setImmediate(done, 'Wrong key', req.res.setHeader('x-asked', '1') && req._query.key === 'ok');
     const { url, errors } = await startEngine({ allowRequest });
     const { status, json } = await request(url, POLL);
     assert.deepEqual([status, json.code, json.message], [403, Server.errors.FORBIDDEN, 'Wrong key']);
     await assert.rejects(websocket(url, WS), { status: 403 });
-    assert.equal((await request(url, `${POLL}&key=ok`)).status, 200);
+    assert.equal((await websocket(url, `${WS}&key=ok`)).headers['x-asked'], '1');
     assert.deepEqual(
       [(await request(url, `${POLL}&key=boom`)).status, (await errors.next()).message],
       [500, 'boom'],
@@ -264,15 +257,13 @@ describe('engine on an HttpServer', () => {
 
   it("is drained by the server's close", async () => {
     const { app, url, sessions } = await start();
-    const arrivals = new EventTarget();
-    app.use((_, next) => arrivals.dispatchEvent(new Event('request')) && next());
     const direct = await websocket(url, `${WS}&user=ada`);
-    const { answer } = await heldPoll(arrivals, await manualSession(url, 'EIO=4&user=bo'));
+    const client = await manualSession(url, 'EIO=4&user=bo');
     for (const own of await sessions.take(2)) own.send('last');
-    await app.close({ timeout: 60_000 });
-    assert.deepEqual(
-      [(await direct.closed).code, direct.messages.items[1], (await answer).text],
-      [1012, '4last', '4last\x1e1'],
-    );
+    const closing = app.close({ timeout: 60_000 });
+    assert.deepEqual([(await direct.closed).code, direct.messages.items[1]], [1012, '4last']);
+    // Each of these polls needs a new connection.
+    assert.deepEqual([(await client.poll()).text, (await client.poll()).text], ['4last', '6\x1e1']);
+    await closing;
   });
 });

@@ -222,7 +222,7 @@ describe('engine session', () => {
     const client = await manualSession(url);
     const session = await sessions.next();
     const log = [];
-    assert.equal((await client.poll()).text, '4first');
+    assert.match(client.handshake.text, /^0\{.*\}.4first$/s);
     for (const name of ['packet', 'packetCreate', 'flush', 'drain'])
       session.on(name, (value) => log.push([name, value]));
     for (const name of ['upgrading', 'upgrade'])
@@ -333,6 +333,27 @@ describe('engine session', () => {
     );
   });
 
+  it('pings on time while the event loop lags', async () => {
+    const { url, sessions } = await startEngine({ pingInterval: 400, pingTimeout: 400 });
+    await websocket(url, WS_PATH);
+    const created = new Inbox();
+    (await sessions.next()).on('packetCreate', created.push);
+    // Three turns of 150 ms pass the interval. Counting one tick for each turn would take eight.
+    for (let turn = 0; turn < 4; turn++)
+      await nextTurn(Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0, 150));
+    assert.equal(created.items[0]?.type, 'ping');
+  });
+
+  it('closes the session of a connection listener that rejects', async () => {
+    const { url, engine, sessions, errors } = await startEngine();
+    engine.on('connection', async () => assert.fail('own'));
+    await websocket(url, WS_PATH);
+    assert.deepEqual(
+      [(await (await sessions.next()).closed).description.kind, (await errors.next()).message],
+      ['handler-error', 'own'],
+    );
+  });
+
   it('gives the reasons of engine.io for what a WebSocket client does', async () => {
     const { url, sessions } = await startEngine();
     for (const [act, expected] of [
@@ -358,7 +379,7 @@ describe('engine session', () => {
     for (const session of await sessions.take(3)) session.send('bye');
     assert.equal(engine.close().clientsCount, 0);
     await direct.closed;
-    assert.deepEqual([direct.messages.items[1], (await answer).text], ['4bye', '4bye\x1e1']);
+    assert.deepEqual([direct.messages.items[1], (await answer).text], ['4bye', '4bye']);
     assert.equal((await manualSession(url)).handshake.status, 200);
   });
 });

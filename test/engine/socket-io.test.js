@@ -14,7 +14,7 @@ import { openPage } from '../support/browser.js';
 import { afterTest } from '../support/cleanup.js';
 import { engineClient, next, nodeServer, socketIoClient } from '../support/engine.js';
 import { startProgram } from '../support/gateway.js';
-import { request } from '../support/http.js';
+import { rawSocket, request } from '../support/http.js';
 import { Inbox, range } from '../support/inbox.js';
 import { serve } from '../support/server.js';
 import { missing, tempFolder } from '../support/system.js';
@@ -67,6 +67,18 @@ for (const [name, makeHost] of Object.entries(TARGETS)) {
       });
     }
 
+    it('hands a polling client its last events at a shutdown', async () => {
+      const { url, io, app } = await start({}, {}, makeHost);
+      const heard = [];
+      const client = socketIoClient(url, { transports: ['polling'] }).on('last', (index) =>
+        heard.push(index),
+      );
+      await next(client, 'connect');
+      range(3, (index) => io.emit('last', index));
+      const [reason] = await Promise.all([next(client, 'disconnect'), app?.close() ?? io.engine.shutdown()]);
+      assert.deepEqual([heard, reason], [[0, 1, 2], 'transport close']);
+    });
+
     it('serves the client bundle, unless told not to, and closes with io.close()', async () => {
       const { url, io, server } = await start({ cors: { origin: true } }, {}, makeHost);
       const { text, headers } = await request(url, '/socket.io/socket.io.min.js', {
@@ -111,6 +123,26 @@ describe('Socket.IO', () => {
     assert.equal((await ended)[0][0], 'transport error');
     client.connect();
     assert.deepEqual([await heard.next(), (await sockets.next()).recovered], [6, true]);
+  });
+
+  it('does not let a keep-alive poll hold io.close() up', async () => {
+    const { url, port, server, io } = await start();
+    server.keepAliveTimeout = 600_000;
+    const { sid } = JSON.parse((await request(url, '/socket.io/?EIO=4&transport=polling')).text.slice(1));
+    const arrived = once(server, 'request');
+    const socket = await rawSocket(
+      port,
+      `GET /socket.io/?EIO=4&transport=polling&sid=${sid} HTTP/1.1\r\nHost: a\r\n\r\n`,
+    );
+    await arrived;
+    await io.close();
+    assert.match(await socket.ended, /\r\n\r\n1$/);
+  });
+
+  it('serves the client bundle under a group', async () => {
+    const { app, url } = await serve();
+    attachSocketIo(new Server(), app.group('/api'));
+    assert.match((await request(url, '/api/socket.io/socket.io.js?v=/socket.io/')).text, /Socket\.IO v4/);
   });
 
   it('drops a volatile event only straight after a write', async () => {
@@ -177,7 +209,8 @@ describe('Socket.IO', () => {
   it('runs unchanged with tidewire/engine in the place of engine.io', async () => {
     const modules = join(tempFolder(), 'node_modules');
     mkdirSync(join(modules, 'engine.io'), { recursive: true });
-    writeFileSync(join(modules, 'engine.io/index.js'), "module.exports = require('tidewire/engine');");
+    writeFileSync(join(modules, 'engine.io/index.js'), "export * from 'tidewire/engine';");
+    writeFileSync(join(modules, 'engine.io/package.json'), '{ "type": "module" }');
     symlinkSync(here('../..'), join(modules, 'tidewire'));
     cpSync(here('../../node_modules/socket.io'), join(modules, 'socket.io'), { recursive: true });
     const script = `const server = require('http').createServer();

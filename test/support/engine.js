@@ -66,7 +66,7 @@ export const next = (emitter, event) => new Promise((resolve) => emitter.once(ev
 /** A polling session that the test drives request by request. */
 export async function manualSession(url, query = 'EIO=4', options = {}) {
   const handshake = await request(url, `/engine.io/?transport=polling&${query}`, options);
-  const open = JSON.parse(handshake.text.slice(handshake.text.indexOf('{')));
+  const open = JSON.parse(/\{.*?\}/.exec(handshake.text)[0]);
   const path = (transport) => `/engine.io/?transport=${transport}&${query}&sid=${open.sid}`;
   return {
     handshake,
