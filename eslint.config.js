@@ -41,7 +41,7 @@ export default defineConfig(
     message: 'src/types knows no network.',
   }),
   restrict('gateway', {
-    regex: '^\\.\\./(?!(types/|middleware/)?index\\.js$)',
+    regex: '^\\.\\./(?!(types/|middleware/|transport/webtransport/)?index\\.js$)',
     message: 'The gateway stands on the public entry points alone.',
   }),
   { files: ['test/**/*.ts'], extends: [ts.configs.recommended] },

@@ -1,3 +1,4 @@
+import { http3Node } from '../test/runtime/index.js';
 import { startChild } from './rpc.js';
 
 const WARM_UP = 1.5;
@@ -6,15 +7,25 @@ const SLICE = 0.2;
 
 /** One run of a scenario. Each server and its load get new processes, and only one pair works at a time. */
 export async function measure(scenario, { seconds, profile }) {
+  const node = scenario.http3 ? http3Node : process.execPath;
+  if (!node) throw new Error('This load needs Node 24');
   const pairs = [];
   try {
     for (const name of scenario.servers) {
       const server = startChild(
         'server.js',
         0,
+        node,
         profile ? ['--cpu-prof', `--cpu-prof-name=${name}.cpuprofile`] : [],
       );
-      const pair = { server, load: startChild('load.js', 1), count: 0, elapsed: 0, serverCpu: 0, loadCpu: 0 };
+      const pair = {
+        server,
+        load: startChild('load.js', 1, node),
+        count: 0,
+        elapsed: 0,
+        serverCpu: 0,
+        loadCpu: 0,
+      };
       pairs.push(pair);
       await pair.load.call('connect', await server.call('start', name, scenario), scenario);
       await pair.load.call('run', WARM_UP);

@@ -1,7 +1,7 @@
 const UNITS = {
   cpu: 'µs of server CPU for each delivery',
   memory: 'resident bytes for each connection',
-  rate: 'requests a second',
+  rate: 'answers a second',
 };
 
 export function median(values) {

@@ -9,13 +9,8 @@ export const pinned = availableParallelism() > 1 && spawnSync('taskset', ['-c', 
 
 const CALL_TIMEOUT = 120_000;
 
-export function startChild(script, core, nodeFlags = []) {
-  const command = [
-    process.execPath,
-    '--expose-gc',
-    ...nodeFlags,
-    fileURLToPath(new URL(script, import.meta.url)),
-  ];
+export function startChild(script, core, node, nodeFlags = []) {
+  const command = [node, '--expose-gc', ...nodeFlags, fileURLToPath(new URL(script, import.meta.url))];
   if (pinned) command.unshift('taskset', '-c', String(core));
   const child = spawn(command[0], command.slice(1), { stdio: ['ignore', 'inherit', 'inherit', 'ipc'] });
   const exited = once(child, 'exit');

@@ -8,6 +8,16 @@ const socketIo = {
   servers: ['socketio', 'socketio-uws', 'socketio-tidewire'],
   peer: 'socketio',
 };
+const webTransport = {
+  load: 'webtransport-echo',
+  http3: true,
+  connections: 20,
+  size: 64,
+  metric: 'rate',
+  servers: ['rwebtransport', 'rwebtransport-tidewire'],
+  peer: 'rwebtransport',
+  target: 0.9,
+};
 const idle = { load: 'idle', connections: 10_000, metric: 'memory' };
 
 /**
@@ -80,6 +90,16 @@ export const SCENARIOS = {
     servers: ['fastify', 'tidewire'],
     peer: 'fastify',
     target: 1,
+  },
+  'wt-echo-1': {
+    ...webTransport,
+    title: 'WebTransport echo on Node 24, 20 sessions, 1 in flight, 64 B',
+    inFlight: 1,
+  },
+  'wt-echo-16': {
+    ...webTransport,
+    title: 'WebTransport echo on Node 24, 20 sessions, 16 in flight, 64 B',
+    inFlight: 16,
   },
   'sio-fanout-1': {
     ...fanOut,

@@ -18,6 +18,9 @@ if (!existsSync('node_modules/typescript') || modified('package-lock.json') > in
   run('npm ci --include=dev');
 }
 
+if (process.argv.includes('--runtime') && !existsSync('test/runtime/node_modules'))
+  run('npm ci --prefix test/runtime');
+
 const sources = ['tsconfig.json', 'src', ...readdirSync('src', { recursive: true }).map((f) => `src/${f}`)];
 const built = modified('node_modules/.tidewire-built');
 if (!existsSync('dist/gateway/page/index.html') || sources.some((path) => modified(path) > built)) {

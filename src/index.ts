@@ -8,7 +8,7 @@ export type { ReadOptions } from './hub/long-poll.js';
 export { MemoryBroker } from './hub/memory-broker.js';
 export type { SubscribeOptions, Subscriber, Subscription } from './hub/subscription.js';
 
-export type { Handlers, SseOptions, UpgradeOptions } from './server/accept.js';
+export type { Handlers, SessionHandlers, SseOptions, UpgradeOptions } from './server/accept.js';
 export type { Address, Backend, ListenOptions } from './server/backend.js';
 export { HttpContext } from './server/context.js';
 export type { ErrorHandler } from './server/dispatch.js';
@@ -18,6 +18,7 @@ export type { Limits, ServerOptions } from './server/options.js';
 export type { Handler, Middleware, Next } from './server/routing/compose.js';
 export type { ParamsOf } from './server/routing/pattern.js';
 export type { RouteGroup } from './server/routing/route-group.js';
+export type { WebTransportListenOptions } from './server/webtransport/listen.js';
 export { ServeMux } from './server/routing/serve-mux.js';
 
 export type { CloseKind, CloseReason } from './transport/close-reasons.js';
@@ -26,5 +27,7 @@ export type { Payload } from './transport/payload.js';
 export { NdjsonConn } from './transport/stream/ndjson.js';
 export { SseConn, type SseFields } from './transport/stream/sse.js';
 export { WebSocketConn } from './transport/websocket/connection.js';
+export { WebTransportConn } from './transport/webtransport/connection.js';
+export type { IncomingStream } from './transport/webtransport/side-channels.js';
 
 export { TidewireError } from './types/errors.js';

@@ -14,7 +14,10 @@ export function requestOf(ctx: AnyContext): EngineRequest {
   const request = ctx.raw?.request as Partial<EngineRequest> | undefined;
   if (!request)
     throw new TidewireError('ERR_INVALID_ARGUMENT', "The engine needs a back end that has Node's request");
-  request._query ??= parseQuery(ctx.url);
+  // Clients send no query over WebTransport, which has only ever had protocol 4.
+  request._query ??= ctx.isWebTransport
+    ? { ...parseQuery(ctx.url), EIO: '4', transport: 'webtransport' }
+    : parseQuery(ctx.url);
   return request as EngineRequest;
 }
 
@@ -118,16 +121,14 @@ export function verify(ctx: AnyContext, request: EngineRequest, server: Server):
   }
   const session = sid ? server.find(sid) : undefined;
   if (sid && !session) {
-    const detail =
-      'The session has closed, or belongs to another process. With several processes, polling needs sticky sessions';
-    throw new Refusal('UNKNOWN_SID', detail, { sid });
+    throw unknownSession(sid);
   }
   const previousTransport = session?.transport.name;
   if (session && !ctx.isUpgrade && previousTransport !== transport) {
     const context = { name: 'TRANSPORT_MISMATCH', transport, previousTransport };
     throw new Refusal(
       'BAD_REQUEST',
-      transport === 'websocket' ? NO_UPGRADE : 'The session has moved to WebSocket',
+      transport === 'websocket' ? NO_UPGRADE : 'The session has moved to another transport',
       context,
     );
   }
@@ -151,3 +152,20 @@ export function verify(ctx: AnyContext, request: EngineRequest, server: Server):
 
 const NO_UPGRADE =
   'The WebSocket request arrived without its Upgrade header. A proxy on the way may have dropped it';
+
+export function unknownSession(sid: string): Refusal {
+  const detail =
+    'The session has closed, or belongs to another process. With several processes, polling needs sticky sessions';
+  return new Refusal('UNKNOWN_SID', detail, { sid });
+}
+
+/** Reads the `open` packet that starts a WebTransport stream: the id of the session to upgrade, or none for a new one. */
+export function parseGreeting(greeting: string | Buffer | undefined): string | undefined {
+  if (greeting === '0') return undefined;
+  const sid =
+    typeof greeting === 'string' ? /^0\{\s*"sid"\s*:\s*"([^"\\]+)"\s*\}$/.exec(greeting)?.[1] : undefined;
+  if (sid) return sid;
+  throw new Refusal('BAD_REQUEST', 'The stream must start with an open packet', {
+    name: 'TRANSPORT_HANDSHAKE_ERROR',
+  });
+}

@@ -1,12 +1,24 @@
 import { serialize } from 'cookie';
 
-import { switchProtocols } from '../server/accept.js';
+import { openSession, switchProtocols, takeSession } from '../server/accept.js';
 import { HttpError } from '../server/http-error.js';
 import type { AnyContext } from '../server/routing/compose.js';
 import { closeReason } from '../transport/close-reasons.js';
+import { webTransportWire } from '../transport/webtransport/wire.js';
+import { noop } from '../types/checks.js';
 import { toError } from '../types/errors.js';
-import { askApplication, checkOrigin, protocolOf, requestOf, runMiddleware, verify } from './admission.js';
+import {
+  askApplication,
+  checkOrigin,
+  parseGreeting,
+  unknownSession,
+  protocolOf,
+  requestOf,
+  runMiddleware,
+  verify,
+} from './admission.js';
 import type { Channel, ChannelInit } from './channel.js';
+import { WebSocketChannel, WebTransportChannel } from './message-channel.js';
 import type { EngineMiddleware, EngineRequest } from './options.js';
 import { messageOf, type Packet } from './packets.js';
 import { PollingChannel } from './polling-channel.js';
@@ -14,7 +26,6 @@ import { ERROR_MESSAGES, Refusal } from './refusal.js';
 import type { Server } from './server.js';
 import { shareStrings } from './shared-strings.js';
 import { Socket } from './socket.js';
-import { WebSocketChannel } from './websocket-channel.js';
 import { socketWire } from './wires.js';
 
 export type Headers = Record<string, string | string[] | undefined>;
@@ -41,13 +52,14 @@ export class Endpoint {
   #route(ctx: AnyContext, request: EngineRequest): Promise<void> {
     const server = this.#server;
     try {
-      // An HttpServer refuses foreign upgrades on all its routes.
-      if (server.opts.strictOrigin ?? (ctx.isUpgrade && ctx.runtime !== server.runtime)) checkOrigin(ctx);
-      const session = verify(ctx, request, server);
+      // An HttpServer refuses foreign upgrades on all its routes, and nothing else would hold WebTransport to CORS.
+      const strict = ctx.isWebTransport || (ctx.isUpgrade && ctx.runtime !== server.runtime);
+      if (server.opts.strictOrigin ?? strict) checkOrigin(ctx);
+      const session = ctx.isWebTransport ? undefined : verify(ctx, request, server);
       if (!session)
-        return this.#handshake(ctx, request).catch((error: unknown) => this.#refuse(ctx, request, error));
+        return this.#begin(ctx, request).catch((error: unknown) => this.#refuse(ctx, request, error));
       const { channel } = session;
-      if (ctx.isUpgrade) this.#upgrade(ctx, request, session);
+      if (ctx.isUpgrade) this.#upgrade(ctx, request, session, () => this.#openWebSocket(ctx, request));
       else if (channel instanceof PollingChannel && ctx.method === 'GET') return channel.poll(ctx);
       else if (channel instanceof PollingChannel && ctx.method === 'POST') return channel.post(ctx);
       else throw new HttpError(405, 'A session takes GET and POST', { headers: { allow: 'GET, POST' } });
@@ -75,7 +87,42 @@ export class Endpoint {
     ctx.send(error.toJSON());
   }
 
-  async #handshake(ctx: AnyContext, request: EngineRequest): Promise<void> {
+  /** A request that names no session. Over WebTransport only its first packet tells whether it is an upgrade. */
+  async #begin(ctx: AnyContext, request: EngineRequest): Promise<void> {
+    const server = this.#server;
+    if (!ctx.isWebTransport) {
+      return this.#handshake(ctx, request, () =>
+        ctx.isUpgrade ? this.#openWebSocket(ctx, request) : this.#openPolling(request),
+      );
+    }
+    if (!server.opts.transports.includes('webtransport')) {
+      throw new Refusal('UNKNOWN_TRANSPORT', "The engine's transports lack webtransport", {
+        transport: 'webtransport',
+      });
+    }
+    const sink = await openSession(ctx, server.runtime);
+    const greeting = await sink.greeting();
+    ctx.responder.requireOpen();
+    const sid = parseGreeting(greeting);
+    const open = (): Channel => {
+      takeSession(ctx);
+      const channel = new WebTransportChannel({
+        ...this.#terms(request),
+        sink,
+        wire: socketWire(webTransportWire, 4, true),
+      });
+      sink.start();
+      sink.side.listen({ datagram: noop, stream: () => false });
+      ctx.become(channel);
+      return channel;
+    };
+    if (sid === undefined) return this.#handshake(ctx, request, open);
+    const session = server.find(sid);
+    if (session?.protocol !== 4) throw unknownSession(sid);
+    this.#upgrade(ctx, request, session, open);
+  }
+
+  async #handshake(ctx: AnyContext, request: EngineRequest, openChannel: () => Channel): Promise<void> {
     const server = this.#server;
     const { opts } = server;
     if (opts.allowRequest) await askApplication(ctx, request, opts.allowRequest);
@@ -94,7 +141,7 @@ export class Endpoint {
     const remoteAddress = ctx.runtime.proxy ? ctx.remoteAddress : ctx.exchange.peerAddress;
     shareStrings(request);
     this.#announce(ctx, request, id);
-    const channel = ctx.isUpgrade ? this.#openWebSocket(ctx, request) : this.#openPolling(request);
+    const channel = openChannel();
     const session = new Socket({ id, server, channel, request, remoteAddress, state: ctx.madeState });
     const upgrades = server.upgrades(channel.name).filter((name) => opts.transports.includes(name));
     const { pingInterval, pingTimeout } = opts;
@@ -107,7 +154,7 @@ export class Endpoint {
       ? [open, { type: 'message', data: messageOf(opts.initialPacket) }]
       : [open];
     const greeted = channel instanceof PollingChannel ? channel.greet(ctx, greeting) : undefined;
-    if (ctx.isUpgrade) for (const packet of greeting) channel.packet(packet);
+    if (channel.name !== 'polling') for (const packet of greeting) channel.packet(packet);
     server.remember(session);
     channel.attempt(() => server.emit('connection', session));
     await greeted;
@@ -126,14 +173,14 @@ export class Endpoint {
     }
   }
 
-  #upgrade(ctx: AnyContext, request: EngineRequest, session: Socket): void {
+  #upgrade(ctx: AnyContext, request: EngineRequest, session: Socket, openChannel: () => Channel): void {
     if (!this.#server.opts.allowUpgrades)
       throw new Refusal('BAD_REQUEST', 'allowUpgrades is off', { name: 'UPGRADE_NOT_ALLOWED' });
     this.#announce(ctx, request, undefined);
-    const channel = this.#openWebSocket(ctx, request);
-    // The protocol has the server close a second WebSocket, not refuse it.
+    const channel = openChannel();
+    // The protocol has the server close a second transport, not refuse it.
     if (!session.probe(channel))
-      channel.closeWith(closeReason('protocol-error', 'the session already has a WebSocket'));
+      channel.closeWith(closeReason('protocol-error', 'the session has upgraded, or is upgrading'));
   }
 
   #openWebSocket(ctx: AnyContext, request: EngineRequest): Channel {
@@ -179,8 +226,8 @@ export class Endpoint {
   #announce(ctx: AnyContext, request: EngineRequest, id: string | undefined): void {
     const server = this.#server;
     const { cookie } = server.opts;
-    const headers: Headers = ctx.isUpgrade ? {} : { 'cache-control': 'no-store' };
-    if (id !== undefined && cookie && !ctx.isUpgrade)
+    const headers: Headers = ctx.exchange.wants ? {} : { 'cache-control': 'no-store' };
+    if (id !== undefined && cookie && !ctx.exchange.wants)
       headers['Set-Cookie'] = [serialize(cookie.name, id, cookie)];
     if (id !== undefined) server.emit('initial_headers', headers, request);
     server.emit('headers', headers, request);

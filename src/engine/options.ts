@@ -70,7 +70,7 @@ export interface ServerOptions extends Pick<CoreOptions, 'trustProxy' | 'proxyHe
 
   /** The bounds of each session's queue. Past them the session is closed; nothing is ever dropped from it. */
   limits?: Partial<Pick<ConnectionLimits, (typeof QUEUE_LIMITS)[number]>>;
-  /** Refuses a foreign `Origin` that no CORS policy allows. By default only upgrades on an HttpServer's route are. */
+  /** Refuses a foreign `Origin` that no CORS policy allows. By default only WebTransport, and upgrades on a route, are. */
   strictOrigin?: boolean;
   /** When `transport.writable` is false, so that Socket.IO drops volatile events. Default `'after-write'`. */
   dropVolatile?: 'after-write' | 'above-high-water-mark';

@@ -10,12 +10,18 @@ import type { Duplex } from 'node:stream';
 
 import expressCors from 'cors';
 
-import type { Exchange, NodeServer } from '../server/backend.js';
+import type { Address, Exchange, Listener, NodeServer } from '../server/backend.js';
 import { HttpContext } from '../server/context.js';
 import { dispatch } from '../server/dispatch.js';
 import { exchangeFor } from '../server/node/http2-exchange.js';
 import { UpgradeExchange } from '../server/node/upgrade-exchange.js';
 import { Runtime, type Guest } from '../server/runtime.js';
+import { WebTransportExchange } from '../server/webtransport/exchange.js';
+import { listenWebTransport, type WebTransportListenOptions } from '../server/webtransport/listen.js';
+import {
+  requestOfSession,
+  type EstablishedSession,
+} from '../transport/webtransport/providers/established.js';
 import { guard, MAX_DELAY, noop, wholeNumber } from '../types/checks.js';
 import { attachEngine } from './attach.js';
 import { Channel } from './channel.js';
@@ -76,6 +82,7 @@ export class Server extends EngineEmitter<EngineEvents> {
     drain: () => this.#drain(),
     cutOff: () => this.#cutOff(),
   };
+  readonly #listeners: Listener[] = [];
   #shutdown: Promise<void> | undefined;
 
   constructor(options: ServerOptions = {}) {
@@ -119,8 +126,8 @@ export class Server extends EngineEmitter<EngineEvents> {
   }
 
   /** The transports that a session on this one is offered. */
-  upgrades(transport: string): 'websocket'[] {
-    return this.opts.allowUpgrades && transport === 'polling' ? ['websocket'] : [];
+  upgrades(transport: string): ('websocket' | 'webtransport')[] {
+    return this.opts.allowUpgrades && transport === 'polling' ? ['websocket', 'webtransport'] : [];
   }
 
   handleRequest(request: IncomingMessage, response: ServerResponse): void {
@@ -132,6 +139,22 @@ export class Server extends EngineEmitter<EngineEvents> {
     this.#serve(new UpgradeExchange(request, socket as unknown as NetSocket, head, SHARED_LISTENER).adopt());
   }
 
+  /**
+   * Listens for WebTransport sessions, at any path. `transports` must have `webtransport`. The listener ends with
+   * {@link close} or {@link shutdown}. An engine on an HttpServer's route uses that server's listener in its place.
+   */
+  async listenWebTransport(options: WebTransportListenOptions): Promise<Address> {
+    const { listener, address } = await listenWebTransport(options, (exchange) => this.#serve(exchange));
+    this.#listeners.push(listener);
+    return address;
+  }
+
+  /** Takes a session from a WebTransport server of your own, as in `engine.io`. Middleware and CORS apply to it. */
+  onWebTransportSession(session: object): Promise<void> {
+    this.#serve(new WebTransportExchange(requestOfSession(session as EstablishedSession)));
+    return Promise.resolve();
+  }
+
   /** Takes a Node server's requests under `path`. The others go to the listeners that it has now. */
   attach(server: NodeServer, options: AttachOptions = {}): void {
     attachEngine(this, server, options);
@@ -140,6 +163,9 @@ export class Server extends EngineEmitter<EngineEvents> {
   /** Ends every session at once, as `close(true)` on each does. The server can be used again. */
   close(): this {
     for (const session of Object.values(this.clients)) session.close(true);
+    // What the sessions still send needs its listener.
+    const listeners = this.#listeners.splice(0);
+    if (listeners.length > 0) void this.runtime.idle().then(() => destroyAll(listeners));
     return this;
   }
 
@@ -151,7 +177,9 @@ export class Server extends EngineEmitter<EngineEvents> {
     wholeNumber('timeout', timeout, 0, MAX_DELAY);
     if (this.#shutdown) return this.#shutdown;
     const timer = setTimeout(() => this.#cutOff(), timeout);
-    return (this.#shutdown = this.#drain().finally(() => clearTimeout(timer)));
+    return (this.#shutdown = this.#drain()
+      .finally(() => clearTimeout(timer))
+      .then(() => destroyAll(this.#listeners.splice(0))));
   }
 
   /** @internal */
@@ -197,6 +225,10 @@ export class Server extends EngineEmitter<EngineEvents> {
   #cutOff(): void {
     this.runtime.cutOff();
   }
+}
+
+async function destroyAll(listeners: Listener[]): Promise<void> {
+  await Promise.allSettled(listeners.map((listener) => listener.destroy()));
 }
 
 /** Makes an engine, and attaches it to a Node server. */

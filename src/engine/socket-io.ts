@@ -74,7 +74,7 @@ function mount(
   serveBundle?.(bundle);
 
   async function handler(ctx: AnyContext): Promise<void> {
-    const raw = serveBundle && !ctx.path.endsWith('/') && !ctx.isUpgrade ? ctx.raw : undefined;
+    const raw = serveBundle && !ctx.path.endsWith('/') && !ctx.exchange.wants ? ctx.raw : undefined;
     if (raw) {
       await new Promise<void>((resolve) => {
         passed.set(raw.request, resolve);

@@ -174,7 +174,7 @@ export class Socket extends EngineEmitter<SocketEvents> {
     this.#closeAfterQueue(closeReason('server-shutdown'));
   }
 
-  /** @internal Tries a WebSocket as the session's next transport. False if the session has no use for one. */
+  /** @internal Tries a channel as the session's next transport. False if the session has no use for one. */
   probe(next: Channel): boolean {
     const current = this.#channel;
     if (this.#probe || this.#readyState === 'closed' || !(current instanceof PollingChannel)) return false;
@@ -266,7 +266,7 @@ export class Socket extends EngineEmitter<SocketEvents> {
   /** @internal */
   lost(reason: CloseReason, error: Error | undefined): void {
     // A WebSocket that just ends is a close to `engine.io`; a poll that does is an error.
-    const hungUp = reason.kind === 'connection-lost' && this.#channel.name === 'websocket';
+    const hungUp = reason.kind === 'connection-lost' && this.#channel.name !== 'polling';
     // A shutdown that had to cut the session off is still a shutdown.
     const cause = reason.kind === 'terminated' ? (this.#closing ?? reason) : reason;
     this.#end(hungUp ? 'transport close' : (REASONS[cause.kind] ?? 'transport error'), cause, error);

@@ -4,6 +4,7 @@ export interface ServeSettings {
   port: number;
   host: string;
   history: number;
+  webtransport: boolean;
 }
 
 export type Command = { name: 'help' } | { name: 'version' } | ({ name: 'serve' } & ServeSettings);
@@ -18,6 +19,8 @@ Options:
   --host HOST     the address to listen on               (default 127.0.0.1)
   --history N     messages kept in each topic, for resuming   (default 1000)
                   (at most 32 MiB of them, for 10 minutes)
+  --webtransport  also serve WebTransport, on the same port number, with a
+                  development certificate; needs a provider
   -h, --help      show this text
   -v, --version   show the version
 
@@ -36,6 +39,7 @@ export function parseCommand(args: string[]): Command {
       port: { type: 'string', default: '8080' },
       host: { type: 'string', default: '127.0.0.1' },
       history: { type: 'string', default: '1000' },
+      webtransport: { type: 'boolean', default: false },
       help: { type: 'boolean', short: 'h' },
       version: { type: 'boolean', short: 'v' },
     },
@@ -51,6 +55,7 @@ export function parseCommand(args: string[]): Command {
     name,
     port: count('--port', values.port, 65535),
     host: values.host.trim().replace(/^\[(.*)\]$/, '$1'),
+    webtransport: values.webtransport,
     history: count('--history', values.history, 1_000_000_000),
   };
 }

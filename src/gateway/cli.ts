@@ -3,6 +3,7 @@ import { readFileSync } from 'node:fs';
 import { Hub, type Address } from '../index.js';
 import { HELP, parseCommand, type Command, type ServeSettings } from './arguments.js';
 import { createGateway } from './gateway.js';
+import { serveWebTransport } from './webtransport.js';
 
 const SIGNALS = ['SIGINT', 'SIGTERM'] as const;
 
@@ -27,13 +28,14 @@ export async function main(args: string[]): Promise<number> {
   return 0;
 }
 
-async function serve({ port, host, history }: ServeSettings): Promise<number> {
+async function serve({ port, host, history, webtransport }: ServeSettings): Promise<number> {
   const hub = new Hub({ history });
   const app = createGateway(hub);
   try {
     const address = await app.listen({ port, host });
+    const hash = webtransport ? await serveWebTransport(app, hub, address) : undefined;
     const stopped = nextSignal();
-    greet(address);
+    greet(address, hash);
     await stopped;
     return 0;
   } catch (error) {
@@ -46,13 +48,14 @@ async function serve({ port, host, history }: ServeSettings): Promise<number> {
   }
 }
 
-function greet({ url, host }: Address): void {
+function greet({ url, host }: Address, hash: string | undefined): void {
   console.log(`tidewire is listening on ${url}
 
   watch     open ${url}/ in a browser
   wait      curl ${url}/topics/news
   publish   curl -d 'hello' ${url}/topics/news
 `);
+  if (hash) console.log(`WebTransport is on the same port number. Its certificate's SHA-256 is ${hash}\n`);
   if (!/^(127\.|::1$)/.test(host))
     console.error('Warning: anyone who can reach this address can publish and subscribe.');
 }

@@ -10,23 +10,30 @@ const NDJSON_TYPES = ['application/x-ndjson', 'application/ndjson', 'application
 const DEFAULT_WAIT = 25;
 const MAX_WAIT = 300;
 
-export function subscribe(hub: Hub, ctx: TopicContext): Promise<string> | undefined {
+/** What a request subscribes to. @throws For a bad topic, cursor or flag. */
+export function subscriptionOf(ctx: TopicContext): {
+  topics: string[];
+  after: string | undefined;
+  envelope: boolean;
+} {
   const topics = ctx.params.topic.split(',');
-  const type = acceptedType(ctx);
   // An EventSource reconnects to the same URL, so its header is newer than the query. The hub reads that
   // itself, and tells a gap for an id that is not ours, where a 400 would stop the EventSource for good.
   const lastEventId = ctx.header('last-event-id');
-  const after =
-    lastEventId && type === SSE_TYPE && !ctx.isUpgrade
-      ? undefined
-      : lastEventId || ctx.query.get('after') || undefined;
+  const hubReadsIt = lastEventId && !ctx.isUpgrade && acceptedType(ctx) === SSE_TYPE;
+  const after = hubReadsIt ? undefined : lastEventId || ctx.query.get('after') || undefined;
   Hub.check(topics, after);
+  return { topics, after, envelope: flag(ctx, 'envelope') };
+}
+
+export function subscribe(hub: Hub, ctx: TopicContext): Promise<string> | undefined {
+  const { topics, after, envelope } = subscriptionOf(ctx);
+  const type = acceptedType(ctx);
   ctx.vary('Accept');
   ctx.responseHeaders.merge({ 'cache-control': 'no-store', 'x-content-type-options': 'nosniff' });
 
   if (!ctx.isUpgrade && type === JSON_TYPE) return longPoll(hub, ctx, topics, after);
 
-  const envelope = flag(ctx, 'envelope');
   const open = (conn: Connection<unknown>): unknown => hub.subscribe(topics, conn, { after, envelope });
   if (ctx.isUpgrade) ctx.upgrade({ open });
   else if (type === SSE_TYPE) ctx.sse({ open, retry: 1000 });

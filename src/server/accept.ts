@@ -1,17 +1,27 @@
 import { closeReason } from '../transport/close-reasons.js';
-import type { Connection, ConnectionHandlers, ConnectionInit } from '../transport/connection.js';
+import type {
+  AnyParams,
+  AnyState,
+  Connection,
+  ConnectionHandlers,
+  ConnectionInit,
+} from '../transport/connection.js';
 import type { Wire } from '../transport/message.js';
 import type { Sink } from '../transport/sink.js';
 import { NdjsonConn, ndjsonFarewell, ndjsonWire } from '../transport/stream/ndjson.js';
 import { StreamSink } from '../transport/stream/sink.js';
 import { SseConn, sseFarewell, sseWire } from '../transport/stream/sse.js';
 import { WebSocketConn } from '../transport/websocket/connection.js';
+import { WebTransportConn, type WebTransportHandlers } from '../transport/webtransport/connection.js';
+import type { WebTransportSink } from '../transport/webtransport/sink.js';
+import { webTransportWire } from '../transport/webtransport/wire.js';
 import { wholeNumber } from '../types/checks.js';
 import { quote, TidewireError } from '../types/errors.js';
 import type { HttpContext } from './context.js';
 import { HttpError, requestAborted } from './http-error.js';
 import { forbidBuffering } from './response/headers.js';
 import type { Runtime } from './runtime.js';
+import { WebTransportExchange } from './webtransport/exchange.js';
 
 /**
  * The callbacks of a route's connections. The same object can serve every transport.
@@ -23,6 +33,11 @@ export interface Handlers<
   /** Called once, first. Keep only what you need of `ctx`: the connection does not keep it alive. */
   open?: (conn: Conn, ctx: HttpContext<Conn['params'], Conn['state']>) => unknown;
 }
+
+export type SessionHandlers<Params = AnyParams, State = AnyState> = Handlers<
+  WebTransportConn<Params, State>
+> &
+  WebTransportHandlers<WebTransportConn<Params, State>>;
 
 export interface UpgradeOptions {
   /**
@@ -44,19 +59,50 @@ export function acceptWebSocket<P, S>(
   options: UpgradeOptions & Handlers<WebSocketConn<P, S>>,
 ): WebSocketConn<P, S> {
   const remoteAddress = admit(ctx);
-  if (ctx.runtime.closing)
-    throw new HttpError(503, 'The server is shutting down', { headers: { 'retry-after': '1' } });
   if (!ctx.isUpgrade) throw upgradeRequired(ctx);
-  if (ctx.crossOrigin && !ctx.originAllowed) {
-    const origin = quote(ctx.header('origin') ?? '');
-    throw new HttpError(
-      403,
-      `The origin ${origin} may not open a WebSocket here. To allow it, add app.use(cors({ origin: [${origin}] }))`,
-    );
-  }
+  checkUpgrade(ctx);
   const protocol = pickProtocol(ctx.header('sec-websocket-protocol'), options.protocols);
   const { sink, wire } = switchProtocols(ctx, ctx.runtime, protocol);
   return open(ctx, new WebSocketConn(init(ctx, sink, wire, remoteAddress, options), protocol), options);
+}
+
+export async function acceptWebTransport<P, S>(
+  ctx: Context<P, S>,
+  handlers: SessionHandlers<P, S>,
+): Promise<WebTransportConn<P, S>> {
+  const remoteAddress = admit(ctx);
+  checkUpgrade(ctx);
+  const sink = await openSession(ctx, ctx.runtime);
+  takeSession(ctx);
+  return open(
+    ctx,
+    new WebTransportConn({ ...init(ctx, sink, webTransportWire, remoteAddress, handlers), sink }),
+    handlers,
+  );
+}
+
+/** @internal Accepts the session and waits for its first stream. An answer can still refuse it. */
+export function openSession(ctx: Context<unknown, unknown>, runtime: Runtime): Promise<WebTransportSink> {
+  if (ctx.exchange instanceof WebTransportExchange) return ctx.exchange.open(runtime.limits.maxMessageSize);
+  throw new HttpError(400, 'This route serves WebTransport sessions only');
+}
+
+/** @internal From here on the session belongs to a connection. */
+export function takeSession(ctx: Context<unknown, unknown>): void {
+  ctx.responder.requireOpen();
+  if (ctx.exchange instanceof WebTransportExchange) ctx.exchange.handOver();
+  ctx.responder.handOver(200);
+}
+
+function checkUpgrade(ctx: Context<unknown, unknown>): void {
+  if (ctx.runtime.closing)
+    throw new HttpError(503, 'The server is shutting down', { headers: { 'retry-after': '1' } });
+  if (!ctx.crossOrigin || ctx.originAllowed) return;
+  const origin = quote(ctx.header('origin') ?? '');
+  throw new HttpError(
+    403,
+    `The origin ${origin} may not connect here. To allow it, add app.use(cors({ origin: [${origin}] }))`,
+  );
 }
 
 /** @internal Answers with 101, under the limits and the compression of `runtime`. */

@@ -29,6 +29,12 @@ export interface Address {
   readonly url: string;
 }
 
+/** @internal */
+export function addressAt(host: string, port: number, secure: boolean): Address {
+  const url = `http${secure ? 's' : ''}://${host.includes(':') ? `[${host}]` : host}:${port}`;
+  return Object.freeze({ host, port, secure, url });
+}
+
 export type NodeServer = NodeHttpServer | Http2SecureServer;
 
 /** Node's own objects. Whoever starts an answer on `response` must also end it. */
@@ -52,8 +58,8 @@ export interface Exchange {
   readonly httpVersion: string;
   readonly secure: boolean;
   readonly peerAddress: string;
-  /** Whether the client asks for a WebSocket. */
-  readonly wantsUpgrade: boolean;
+  /** What the client asks to switch to. */
+  readonly wants: 'websocket' | 'webtransport' | undefined;
   /** Whether the answer's head has been written, also through `raw`. */
   readonly started: boolean;
   readonly raw: RawExchange | undefined;

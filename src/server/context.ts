@@ -2,6 +2,7 @@ import type { AnyParams, AnyState, Connection } from '../transport/connection.js
 import type { NdjsonConn } from '../transport/stream/ndjson.js';
 import type { SseConn } from '../transport/stream/sse.js';
 import type { WebSocketConn } from '../transport/websocket/connection.js';
+import type { WebTransportConn } from '../transport/webtransport/connection.js';
 import { guard, noop } from '../types/checks.js';
 import { quote, TidewireError } from '../types/errors.js';
 import type { AnyListener } from '../types/event-emitter.js';
@@ -11,6 +12,8 @@ import {
   acceptNdjson,
   acceptSse,
   acceptWebSocket,
+  acceptWebTransport,
+  type SessionHandlers,
   type Handlers,
   type SseOptions,
   type UpgradeOptions,
@@ -178,6 +181,17 @@ export class HttpContext<Params = AnyParams, State = AnyState> extends RequestVi
     return acceptWebSocket(this, options);
   }
 
+  /**
+   * Accepts a WebTransport session, and resolves when its client has opened the stream for messages.
+   *
+   * @throws As {@link upgrade} does.
+   */
+  webTransport(
+    handlers: SessionHandlers<Params, State> = NO_PARAMS,
+  ): Promise<WebTransportConn<Params, State>> {
+    return acceptWebTransport(this, handlers);
+  }
+
   /** Starts a stream of server-sent events. */
   sse(options: SseOptions & Handlers<SseConn<Params, State>> = NO_PARAMS): SseConn<Params, State> {
     return acceptSse(this, options);
@@ -224,7 +238,10 @@ export class HttpContext<Params = AnyParams, State = AnyState> extends RequestVi
 
   /** @internal */
   overdue(): void {
-    const message = `The upgrade was not accepted within upgradeTimeout of ${this.runtime.limits.upgradeTimeout} ms`;
+    const what = this.isWebTransport
+      ? 'The session was not accepted, or opened no stream,'
+      : 'The upgrade was not accepted';
+    const message = `${what} within upgradeTimeout of ${this.runtime.limits.upgradeTimeout} ms`;
     sendProblem(this, new HttpError(503, message));
     const reason = requestAborted(message);
     this.responder.disown(reason);

@@ -24,7 +24,7 @@ export function dispatch(ctx: AnyContext, chain: Step, onError: AnyErrorHandler 
     rest = Promise.reject(toError(error));
   }
   ctx.responder.watch();
-  if (ctx.isUpgrade) ctx.responder.expect(ctx.runtime.limits.upgradeTimeout);
+  if (ctx.exchange.wants) ctx.responder.expect(ctx.runtime.limits.upgradeTimeout);
   const end = (): void => ctx.conclude();
   rest.then(end, (error: unknown) => recover(ctx, toError(error), onError).then(end));
 }

@@ -11,6 +11,7 @@ import { resolveOptions, type Limits, type ServerOptions } from './options.js';
 import type { AnyContext } from './routing/compose.js';
 import { ServeMux } from './routing/serve-mux.js';
 import { Runtime } from './runtime.js';
+import { listenWebTransport, type WebTransportListenOptions } from './webtransport/listen.js';
 
 export interface ServerEvents<State = AnyState> {
   /** A listener is bound. */
@@ -123,16 +124,13 @@ export class HttpServer<State = AnyState> extends ServeMux<State> {
     }
     knownOptions('listen', options, ['port', 'host', 'cert', 'key', 'http2', 'tls']);
     wholeNumber('port', options.port ?? 0, 0, 65535);
-    const binding = this.#backend.listen(this.#backendHost, options).then(({ listener, address }) => {
-      this.#listeners.push(listener);
-      return address;
-    });
-    this.#binding.add(binding);
-    const address = await binding.finally(() => this.#binding.delete(binding));
+    return await this.#bind(this.#backend.listen(this.#backendHost, options));
+  }
+
+  /** Adds a listener for the `webTransport` routes, and resolves once it is bound. It serves no plain requests. */
+  async listenWebTransport(options: WebTransportListenOptions): Promise<Address> {
     this.#checkOpen();
-    this.#addresses.push(address);
-    this.#events.emit('listening', address);
-    return address;
+    return await this.#bind(listenWebTransport(options, (exchange) => this.#backendHost.serve(exchange)));
   }
 
   /** Shares a server that somebody else owns. Requests with no route here pass on, and `close` leaves it running. */
@@ -149,6 +147,19 @@ export class HttpServer<State = AnyState> extends ServeMux<State> {
   close(options: { timeout?: number } = {}): Promise<void> {
     const timeout = wholeNumber('timeout', options.timeout ?? 10_000, 0, MAX_DELAY);
     return (this.#closed ??= this.#close(timeout));
+  }
+
+  async #bind(started: Promise<{ listener: Listener; address: Address }>): Promise<Address> {
+    const binding = started.then(({ listener, address }) => {
+      this.#listeners.push(listener);
+      return address;
+    });
+    this.#binding.add(binding);
+    const address = await binding.finally(() => this.#binding.delete(binding));
+    this.#checkOpen();
+    this.#addresses.push(address);
+    this.#events.emit('listening', address);
+    return address;
   }
 
   async #close(timeout: number): Promise<void> {

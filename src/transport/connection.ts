@@ -11,8 +11,9 @@ import type { Frame, Message, Wire } from './message.js';
 import { Outbox } from './outbox.js';
 import { requireView, type Payload } from './payload.js';
 import type { Sink } from './sink.js';
+import type { IncomingStream } from './webtransport/side-channels.js';
 
-export type TransportName = 'websocket' | 'sse' | 'ndjson' | 'polling';
+export type TransportName = 'websocket' | 'webtransport' | 'sse' | 'ndjson' | 'polling';
 /** The values of a route's `{names}`, when the pattern is not known. */
 export type AnyParams = Readonly<Record<string, string | undefined>>;
 /** What middleware leaves for handlers, when no type is given. */
@@ -24,6 +25,9 @@ export interface ConnectionEvents {
   drain: [];
   close: [reason: CloseReason];
   error: [error: Error];
+  /** Only on WebTransport, as is `stream`. */
+  datagram: [data: Buffer];
+  stream: [stream: IncomingStream];
 }
 
 /** The callbacks of a route's connections. One that throws or rejects closes its connection with 1011. */
@@ -321,6 +325,8 @@ export abstract class Connection<
   /** The first reason stands, except that a `close()` whose queue never got out must not pass for clean. */
   #settleReason(reason: CloseReason): CloseReason {
     if (this.#phase === 'flushing' && this.#reason?.kind === 'server-close') this.#reason = reason;
+    // A WebTransport client gives its code only after it has ended its stream.
+    if (this.#reason?.kind === 'client-close' && reason.kind === 'client-close') this.#reason = reason;
     return (this.#reason ??= reason);
   }
 

@@ -1,3 +1,4 @@
+import { isUtf8 } from 'node:buffer';
 import { isAnyArrayBuffer } from 'node:util/types';
 
 import { StringBuffer } from '../types/buffer-kinds.js';
@@ -25,4 +26,10 @@ export function requireView(data: unknown): string | Buffer {
     'ERR_INVALID_ARGUMENT',
     `Expected text or bytes, not ${kind}; encode it first, with JSON.stringify for one`,
   );
+}
+
+/** UTF-8 as text, or `undefined` if it is malformed. Decoding marks that with U+FFFD, so only such text is validated. */
+export function decodeText(bytes: Buffer): string | undefined {
+  const text = bytes.toString();
+  return !text.includes('\uFFFD') || isUtf8(bytes) ? text : undefined;
 }

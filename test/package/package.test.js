@@ -14,12 +14,12 @@ const here = (path) => fileURLToPath(new URL(path, import.meta.url));
 
 describe('package', () => {
   it('loads every entry point with require()', () => {
-    const script = `for (const [entry, name] of [['', 'createServer'], ['/types', 'Slice'], ['/middleware', 'compress'], ['/engine', 'attach']])
+    const script = `for (const [entry, name] of [['', 'createServer'], ['/types', 'Slice'], ['/middleware', 'compress'], ['/engine', 'attach'], ['/webtransport', 'rwebtransport'], ['/webtransport/client', 'openMessages']])
       console.log(typeof require('tidewire' + entry)[name])`;
     const output = execFileSync(process.execPath, ['--input-type=commonjs', '-e', script], {
       cwd: here('../..'),
     });
-    assert.equal(String(output), 'function\n'.repeat(4));
+    assert.equal(String(output), 'function\n'.repeat(6));
   });
 
   it('has declarations that type params and state, with no any', function () {

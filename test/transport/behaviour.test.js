@@ -5,19 +5,28 @@ import { once } from 'node:events';
 import { setImmediate as nextTurn } from 'node:timers/promises';
 
 import fc from 'fast-check';
-import { Connection } from 'tidewire';
+import { Connection, cors } from 'tidewire';
 import { BytesBuffer, StringBuffer } from 'tidewire/types';
 
 import { ndjson, sse, websocket } from '../support/clients.js';
 import { deferred, Inbox, range } from '../support/inbox.js';
 import { makeHub, recorder, serve } from '../support/server.js';
 import { certificate } from '../support/system.js';
+import { certificate as sessionCertificate, PROVIDERS, webTransport } from '../support/webtransport.js';
 
 const KiB = 1024;
 const MiB = 1024 * KiB;
 const WS = { route: 'ws', transport: 'websocket', connect: websocket };
 const SSE = { route: 'sse', transport: 'sse', connect: sse, foldsLineEnds: true };
 const NDJSON = { route: 'ndjson', transport: 'ndjson', connect: ndjson };
+
+const WT = { route: 'webTransport', transport: 'webtransport', hasNoHeaders: true };
+const WT_FAULTS = {
+  // Its client takes whatever it is sent, read or not, so no reader of that library is ever slow.
+  'HTTP/2': { cannotStall: true },
+  // Under packet loss it can lose the end of the stream, and a graceful close then waits for its deadline.
+  'HTTP/3': { losesCloseReason: true, limits: { closeTimeout: 3000, writeTimeout: 3000 } },
+};
 
 const TRANSPORTS = {
   WebSocket: WS,
@@ -26,6 +35,12 @@ const TRANSPORTS = {
   SSE,
   'SSE over HTTP/2': { ...SSE, tls: true, http2: true },
   NDJSON,
+  ...Object.fromEntries(
+    Object.entries(PROVIDERS).map(([name, sessions]) => [
+      `WebTransport over ${name}`,
+      { ...WT, sessions, ...WT_FAULTS[name] },
+    ]),
+  ),
 };
 
 /** Text that does not compress, and starts with its number. */
@@ -35,9 +50,14 @@ const numberOf = (text) => parseInt(text);
 
 for (const [name, kind] of Object.entries(TRANSPORTS)) {
   describe(`connection: ${name}`, () => {
+    const itStalls = kind.cannotStall ? () => {} : it;
+
     async function start(test, options = {}, extra = {}) {
       const pem = kind.tls ? certificate(test) : undefined;
-      const server = await serve({ ...kind.options, ...options }, pem);
+      const server = await serve(
+        { ...kind.options, ...options, limits: { ...kind.limits, ...options.limits } },
+        pem,
+      );
       const events = recorder(extra);
       const remember = (ctx, next) => {
         ctx.state.user = 'ada';
@@ -45,14 +65,23 @@ for (const [name, kind] of Object.entries(TRANSPORTS)) {
         return next();
       };
       server.app[kind.route]('/rooms/{room}', remember, events.handlers);
+      const { sessions } = kind;
+      const secure =
+        sessions &&
+        (await server.app
+          .use(cors({ origin: sessions.origin }))
+          .listenWebTransport({ ...sessionCertificate, provider: sessions.provider() }));
       const join = async () => {
-        const client = await kind.connect(server.url, '/rooms/blue', { ca: pem?.cert, http2: kind.http2 });
+        const client = await (sessions
+          ? webTransport(sessions, `${secure.url}/rooms/blue`)
+          : kind.connect(server.url, '/rooms/blue', { ca: pem?.cert, http2: kind.http2 }));
         return { client, conn: extra.open ? undefined : await events.opened.next() };
       };
       return { ...server, ...events, join, ...(await join()) };
     }
 
     function assertTold(seen, code, message) {
+      if (kind.losesCloseReason && seen.code === 1006) return;
       assert.equal(seen.code, code);
       assert.match(seen.message, message);
     }
@@ -75,7 +104,7 @@ for (const [name, kind] of Object.entries(TRANSPORTS)) {
       assert.equal(conn.remoteAddress, '127.0.0.1');
       assert.equal(conn.readyState, 'open');
       assert.deepEqual([conn.params, conn.state], [{ room: 'blue' }, { user: 'ada' }]);
-      assert.equal(client.headers['x-room'], 'blue');
+      if (!kind.hasNoHeaders) assert.equal(client.headers['x-room'], 'blue');
       assert.match(conn.id, /^[\w-]{20}$/);
       assert.notEqual((await join()).conn.id, conn.id);
       assert.equal(app.connections.size, 2);
@@ -169,7 +198,7 @@ for (const [name, kind] of Object.entries(TRANSPORTS)) {
       assert.deepEqual((await client.messages.take(2)).map(numberOf), [0, 1]);
     });
 
-    it('keeps small messages whole and in order behind a stalled reader', async function () {
+    itStalls('keeps small messages whole and in order behind a stalled reader', async function () {
       const { conn, client } = await start(this);
       client.stall();
       const count = await congest(conn);
@@ -179,7 +208,7 @@ for (const [name, kind] of Object.entries(TRANSPORTS)) {
       assert.deepEqual((await client.messages.take(count + 300)).map(numberOf), range(count + 300));
     });
 
-    it('closes a slow reader at the cap, with whole messages and its own reason', async function () {
+    itStalls('closes a slow reader at the cap, with whole messages and its own reason', async function () {
       const { conn, client, closed } = await start(this, { limits: { maxBufferedAmount: 512 * KiB } });
       client.stall();
       await congest(conn, () => assert.ok(conn.bufferedAmount < 900 * KiB) ?? conn.readyState !== 'open');
@@ -199,7 +228,7 @@ for (const [name, kind] of Object.entries(TRANSPORTS)) {
       );
     });
 
-    it('lets a slow reader lose whole messages by option, and counts them', async function () {
+    itStalls('lets a slow reader lose whole messages by option, and counts them', async function () {
       const { conn, client } = await start(this, {
         slowReader: 'drop',
         limits: { maxBufferedAmount: 512 * KiB },
@@ -235,7 +264,7 @@ for (const [name, kind] of Object.entries(TRANSPORTS)) {
       assert.match((await closed.next()).message, /^slow-reader: .* over maxBurstSize of 1048576/);
     });
 
-    it('closes a reader that sits on a burst over the cap', async function () {
+    itStalls('closes a reader that sits on a burst over the cap', async function () {
       const { conn, client, closed } = await start(this, {
         limits: { maxBufferedAmount: MiB, burstTimeout: 50, closeTimeout: 50 },
       });
@@ -244,7 +273,7 @@ for (const [name, kind] of Object.entries(TRANSPORTS)) {
       assert.equal((await closed.next()).kind, 'slow-reader');
     });
 
-    it('cuts off a reader that has stopped, under the cap too', async function () {
+    itStalls('cuts off a reader that has stopped, under the cap too', async function () {
       const { conn, client, closed } = await start(this, {
         limits: { writeTimeout: 100, maxBufferedAmount: 64 * MiB },
       });
@@ -254,7 +283,7 @@ for (const [name, kind] of Object.entries(TRANSPORTS)) {
       assert.equal((await closed.next()).kind, 'write-timeout');
     });
 
-    it('does not let one slow reader delay another', async function () {
+    itStalls('does not let one slow reader delay another', async function () {
       const slow = await start(this, { limits: { maxBufferedAmount: 256 * KiB } });
       const quick = await slow.join();
       const hub = makeHub();
@@ -287,7 +316,7 @@ for (const [name, kind] of Object.entries(TRANSPORTS)) {
       assert.deepEqual(closed.items, []);
     });
 
-    it('does not call a close clean whose queue never got out', async function () {
+    itStalls('does not call a close clean whose queue never got out', async function () {
       const { conn, client, closed } = await start(this, { limits: { writeTimeout: 100 } });
       client.stall();
       for (let i = 0; i < 24; i++) conn.send(numbered(i, MiB));
@@ -351,7 +380,7 @@ for (const [name, kind] of Object.entries(TRANSPORTS)) {
       );
     });
 
-    it('cuts a stalled client off at the shutdown deadline', async function () {
+    itStalls('cuts a stalled client off at the shutdown deadline', async function () {
       const { app, conn, client, closed } = await start(this);
       client.stall();
       await congest(conn);

@@ -73,4 +73,25 @@ const poll: Follower = async (url, signal, take) => {
   }
 };
 
-export const followers = { websocket, sse, ndjson, poll };
+const HELPER = './client.js';
+
+const webtransport: Follower = async (url, signal, take) => {
+  const offer = await fetch('webtransport', { signal });
+  if (!offer.ok) throw new Refusal('Start the gateway with --webtransport');
+  if (!('WebTransport' in globalThis)) throw new Refusal('This browser has no WebTransport on this page');
+  const { hash } = (await offer.json()) as { hash: string };
+  const value = Uint8Array.from(hash.match(/../g) ?? [], (pair) => parseInt(pair, 16));
+  const { openMessages } = (await import(HELPER)) as {
+    openMessages: (session: WebTransport) => Promise<AsyncIterable<string>>;
+  };
+  signal.throwIfAborted();
+  const session = new WebTransport(url.href.replace(/^http:/, 'https:'), {
+    serverCertificateHashes: [{ algorithm: 'sha-256', value }],
+  });
+  signal.addEventListener('abort', () => session.close());
+  // A session that fails to open ends as one that was lost does.
+  const messages = await openMessages(session).catch(() => []);
+  for await (const json of messages) take(parse(json));
+};
+
+export const followers = { websocket, webtransport, sse, ndjson, poll };

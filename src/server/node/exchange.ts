@@ -66,8 +66,8 @@ export class NodeExchange implements Exchange {
     return (this.#peerAddress ??= (this.request.socket as Socket | null)?.remoteAddress ?? '');
   }
 
-  get wantsUpgrade(): boolean {
-    return false;
+  get wants(): Exchange['wants'] {
+    return undefined;
   }
 
   get started(): boolean {

@@ -12,7 +12,7 @@ import type { TlsOptions, TLSSocket } from 'node:tls';
 
 import { WRITE_SIZE } from '../../transport/limits.js';
 import { MAX_DELAY } from '../../types/checks.js';
-import type { Address, BackendHost, Listener, ListenOptions } from '../backend.js';
+import { addressAt, type Address, type BackendHost, type Listener, type ListenOptions } from '../backend.js';
 import { HttpError } from '../http-error.js';
 import type { Limits } from '../options.js';
 import { tlsOptions } from '../tls-options.js';
@@ -37,8 +37,7 @@ export async function listen(
   server.on('error', (error) => host.report(error));
 
   const { address, port } = server.address() as AddressInfo;
-  const url = `http${tls ? 's' : ''}://${address.includes(':') ? `[${address}]` : address}:${port}`;
-  return { listener, address: Object.freeze({ host: address, port, secure: tls !== undefined, url }) };
+  return { listener, address: addressAt(address, port, tls !== undefined) };
 }
 
 function createNodeServer(limits: Limits, tls: TlsOptions | undefined, http2: boolean): Server {

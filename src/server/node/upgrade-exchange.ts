@@ -24,8 +24,8 @@ export class UpgradeExchange extends NodeExchange {
     this.#head = head;
   }
 
-  override get wantsUpgrade(): boolean {
-    return true;
+  override get wants(): 'websocket' {
+    return 'websocket';
   }
 
   override get started(): boolean {

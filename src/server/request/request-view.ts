@@ -59,7 +59,7 @@ export abstract class RequestView<Events extends EventMap<Events>> extends Guard
     this.#decodable = path !== undefined;
   }
 
-  /** `'1.0'`, `'1.1'` or `'2.0'`. */
+  /** `'1.0'`, `'1.1'`, `'2.0'`, or for WebTransport `'3.0'`. */
   get httpVersion(): string {
     return this.exchange.httpVersion;
   }
@@ -123,7 +123,12 @@ export abstract class RequestView<Events extends EventMap<Events>> extends Guard
 
   /** Whether the client asks for a WebSocket. */
   get isUpgrade(): boolean {
-    return this.exchange.wantsUpgrade;
+    return this.exchange.wants === 'websocket';
+  }
+
+  /** Whether the client asks for a WebTransport session. */
+  get isWebTransport(): boolean {
+    return this.exchange.wants === 'webtransport';
   }
 
   /** Whether a page of another origin made the request. False if there is no `Origin`. */
@@ -132,7 +137,8 @@ export abstract class RequestView<Events extends EventMap<Events>> extends Guard
     if (origin === undefined) return false;
     const [, scheme, authority = ''] = /^(https?):\/\/([^/]+)\/?$/.exec(origin.toLowerCase()) ?? [];
     // An https origin passes on a plain connection too: TLS may have ended at a proxy.
-    if (scheme === undefined || (scheme === 'http' && this.secure)) return true;
+    // WebTransport is always secure and carries no cookies, so there the page's own host and port suffice.
+    if (scheme === undefined || (scheme === 'http' && this.secure && !this.isWebTransport)) return true;
     const defaultPort = scheme === 'https' ? /:443$/ : /:80$/;
     return authority.replace(defaultPort, '') !== this.authority.replace(defaultPort, '');
   }

@@ -13,6 +13,7 @@ export type ParamsOf<Pattern extends string> = string extends Pattern
 
 /** Stands in place of a method for routes that take only upgrades. No real method has a space. */
 export const WEBSOCKET = 'GET (WebSocket)';
+export const WEBTRANSPORT = 'CONNECT (WebTransport)';
 
 /** `text` is the literal, or the name. The rest of a pattern that ends in a slash has no name. */
 export interface Segment {
@@ -90,7 +91,7 @@ export function hasNarrowerPath(a: Pattern, b: Pattern): boolean {
 
 function compareMethods(a: string, b: string): Relation {
   if (a === b) return 'same';
-  if (a === WEBSOCKET || b === WEBSOCKET) return 'apart';
+  if (a.includes(' ') || b.includes(' ')) return 'apart';
   if (a === '' || (a === 'GET' && b === 'HEAD')) return 'wider';
   return b === '' || (b === 'GET' && a === 'HEAD') ? 'narrower' : 'apart';
 }

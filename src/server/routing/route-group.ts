@@ -2,10 +2,11 @@ import type { AnyState } from '../../transport/connection.js';
 import type { NdjsonConn } from '../../transport/stream/ndjson.js';
 import type { SseConn } from '../../transport/stream/sse.js';
 import type { WebSocketConn } from '../../transport/websocket/connection.js';
+import { noop } from '../../types/checks.js';
 import { quote, TidewireError } from '../../types/errors.js';
-import type { Handlers, SseOptions, UpgradeOptions } from '../accept.js';
+import type { Handlers, SessionHandlers, SseOptions, UpgradeOptions } from '../accept.js';
 import type { AnyHandler, AnyMiddleware, Handler, Middleware } from './compose.js';
-import { parsePattern, WEBSOCKET, type ParamsOf } from './pattern.js';
+import { parsePattern, WEBSOCKET, WEBTRANSPORT, type ParamsOf } from './pattern.js';
 import type { RouteTable } from './route-table.js';
 
 /** Any number of middleware, and then what answers. */
@@ -16,6 +17,7 @@ type WsChain<Path extends string, State> = Chain<
   State,
   UpgradeOptions & Handlers<WebSocketConn<ParamsOf<Path>, State>>
 >;
+type SessionChain<Path extends string, State> = Chain<Path, State, SessionHandlers<ParamsOf<Path>, State>>;
 type SseChain<Path extends string, State> = Chain<
   Path,
   State,
@@ -112,6 +114,11 @@ export class RouteGroup<State = AnyState, Prefix extends string = ''> {
     return this.#addLive(WEBSOCKET, pattern, chain, 'upgrade');
   }
 
+  /** Adds a route for the sessions that come in through `listenWebTransport`. */
+  webTransport<Path extends string>(pattern: Path, ...chain: SessionChain<`${Prefix}${Path}`, State>): this {
+    return this.#addLive(WEBTRANSPORT, pattern, chain, 'webTransport');
+  }
+
   /** Adds a GET route that streams server-sent events. */
   sse<Path extends string>(pattern: Path, ...chain: SseChain<`${Prefix}${Path}`, State>): this {
     return this.#addLive('GET', pattern, chain, 'sse');
@@ -126,7 +133,7 @@ export class RouteGroup<State = AnyState, Prefix extends string = ''> {
     method: string,
     pattern: string,
     chain: readonly unknown[],
-    accept: 'upgrade' | 'sse' | 'ndjson',
+    accept: 'upgrade' | 'webTransport' | 'sse' | 'ndjson',
   ): this {
     const handlers = chain.at(-1);
     if (typeof handlers !== 'object' || handlers === null) {
@@ -135,7 +142,10 @@ export class RouteGroup<State = AnyState, Prefix extends string = ''> {
         `The route ${quote(pattern)} must end in an object such as { open, message, close }`,
       );
     }
-    const handler: AnyHandler = (ctx) => void ctx[accept](handlers);
+    const handler: AnyHandler = (ctx) => {
+      const accepted = ctx[accept](handlers);
+      return accepted instanceof Promise ? accepted.then(noop) : undefined;
+    };
     return this.#add(method, pattern, [...chain.slice(0, -1), handler]);
   }
 

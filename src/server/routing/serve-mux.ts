@@ -14,7 +14,7 @@ import {
   type Handler,
   type Step,
 } from './compose.js';
-import { WEBSOCKET } from './pattern.js';
+import { WEBSOCKET, WEBTRANSPORT } from './pattern.js';
 import { RouteGroup } from './route-group.js';
 import { RouteTable, type Match, type Route } from './route-table.js';
 
@@ -83,7 +83,7 @@ export class ServeMux<State = AnyState> extends RouteGroup<State> {
     }
     if (UNCLEAN.test(path)) return this.#redirect(posix.normalize(path));
 
-    const method = ctx.isUpgrade ? WEBSOCKET : ctx.method;
+    const method = ctx.isUpgrade ? WEBSOCKET : ctx.isWebTransport ? WEBTRANSPORT : ctx.method;
     const host = this.#hostOf(ctx);
     const match = this.table.match(method, host, path);
     if ((!match || isSubtree(match.route)) && !path.endsWith('/')) {
@@ -102,7 +102,9 @@ export class ServeMux<State = AnyState> extends RouteGroup<State> {
 
   #unmatched(ctx: AnyContext, host: string): Step {
     const others = this.table.alternatives(host, ctx.path);
-    const [first] = others.values();
+    // WebTransport comes in by a listener of its own, so it is no alternative to HTTP, nor the reverse.
+    others.delete(WEBTRANSPORT);
+    const [first] = ctx.isWebTransport ? [] : others.values();
     if (!first) {
       if (this.#fallback) return this.#around(this.#fallback);
       throw new HttpError(404, `No route matches ${quote(ctx.path)}`);

@@ -1,4 +1,3 @@
-import { isUtf8 } from 'node:buffer';
 import type { Socket } from 'node:net';
 
 import { WebSocket } from 'ws';
@@ -7,6 +6,7 @@ import { TidewireError } from '../../types/errors.js';
 import { chosenReason, closeReason, type CloseReason } from '../close-reasons.js';
 import { descriptorOf, writeDirectly } from '../direct-write.js';
 import type { ConnectionLimits } from '../limits.js';
+import { decodeText } from '../payload.js';
 import type { Sink, SinkOwner } from '../sink.js';
 import { closeText } from './frames.js';
 import { SizeMeter } from './size-meter.js';
@@ -89,10 +89,9 @@ export class WsSink extends WebSocket implements Sink {
     if (data !== undefined) this.owner.received(data);
   }
 
-  /** Decoding marks every malformed sequence with U+FFFD, so only text that holds one needs validating. */
   #decode(bytes: Buffer): string | undefined {
-    const text = bytes.toString();
-    if (!text.includes('\uFFFD') || isUtf8(bytes)) return text;
+    const text = decodeText(bytes);
+    if (text !== undefined) return text;
     const error = new TidewireError('ERR_INVALID_DATA', 'The text of a frame is not valid UTF-8');
     this.owner.closeWith(closeReason('invalid-payload', error.message), error);
     return undefined;

@@ -6,26 +6,15 @@ import { Channel } from './channel.js';
 import { decodePacket, type Packet } from './packets.js';
 import { socketWire, type PacketWire } from './wires.js';
 
-export class WebSocketChannel extends Channel {
-  get name(): 'websocket' {
-    return 'websocket';
-  }
-
+/** A channel on a transport that has messages of its own, one for each packet. */
+abstract class MessageChannel extends Channel {
   get reading(): boolean {
     return this.outbox.congested;
-  }
-
-  protected get ready(): boolean {
-    return !this.outbox.congested;
   }
 
   abandon(reason: CloseReason): void {
     if (reason.code === 1006) this.stalled(reason);
     else this.closeWith(reason);
-  }
-
-  pinged(payload: Buffer): void {
-    this.control(pongFor(payload));
   }
 
   override received(data: string | Buffer): void {
@@ -39,7 +28,31 @@ export class WebSocketChannel extends Channel {
     }
   }
 
+  protected get ready(): boolean {
+    return !this.outbox.congested;
+  }
+}
+
+export class WebSocketChannel extends MessageChannel {
+  get name(): 'websocket' {
+    return 'websocket';
+  }
+
+  pinged(payload: Buffer): void {
+    this.control(pongFor(payload));
+  }
+
   protected wireFor(compress: boolean): PacketWire {
     return compress ? this.wire : socketWire(plainWire, this.protocol, this.binary);
+  }
+}
+
+export class WebTransportChannel extends MessageChannel {
+  get name(): 'webtransport' {
+    return 'webtransport';
+  }
+
+  protected wireFor(): PacketWire {
+    return this.wire;
   }
 }

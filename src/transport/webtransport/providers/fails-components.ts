@@ -1,0 +1,125 @@
+import { randomBytes } from 'node:crypto';
+import type { Http2Session } from 'node:http2';
+import type { Server, Socket } from 'node:net';
+import type { ReadableStream } from 'node:stream/web';
+
+import { knownOptions, noop } from '../../../types/checks.js';
+import { drainInto, type SessionRequest, type WebTransportProvider } from '../provider.js';
+import { addressOf, describeRequest } from './established.js';
+import { hardenHttp2, type FailsSession } from './fails-http2.js';
+import { isInstalled, loadPeer, noProvider } from './load.js';
+
+export const PACKAGE = '@fails-components/webtransport';
+export const ADDON = `${PACKAGE}-transport-http3-quiche`;
+const PEER = ':peer';
+
+interface Verdict {
+  status: number;
+  path?: string;
+  userData?: { deliver(session: FailsSession): void };
+}
+
+interface FailsServer {
+  readonly ready: Promise<void>;
+  readonly closed: Promise<void>;
+  transportInt?: { serverInt?: Server };
+  createTransportInt(): Promise<void>;
+  onSessionRequest(request: { header?: Record<string, unknown>; peerAddress?: string }): void;
+  setRequestCallback(callback: (request: { header: Record<string, unknown> }) => Promise<Verdict>): void;
+  sessionStream(
+    path: string,
+    options: { noAutoPaths: true },
+  ): ReadableStream<FailsSession & { userData: Verdict['userData'] }>;
+  startServer(): void;
+  stopServer(): void;
+  address(): { port: number } | null;
+}
+
+type Library = Record<'Http2Server' | 'Http3Server', new (options: object) => FailsServer>;
+
+/** The `@fails-components/webtransport` package: HTTP/3 with its addon, or HTTP/2 with no native part. */
+export function failsComponents(options: { http2?: boolean } = {}): WebTransportProvider {
+  knownOptions('failsComponents', options, ['http2']);
+  const { http2 = false } = options;
+  return {
+    name: PACKAGE,
+    async listen({ host, port, cert, key }, serve) {
+      if (!http2 && !isInstalled(ADDON))
+        throw noProvider(`HTTP/3 needs the addon. Run: npm install ${PACKAGE} ${ADDON}`);
+      const library = (await loadPeer(PACKAGE)) as Library;
+      const secret = randomBytes(32).toString('hex');
+      const server = new library[http2 ? 'Http2Server' : 'Http3Server']({
+        host,
+        port,
+        cert,
+        privKey: key,
+        secret,
+      });
+
+      // Its callback is given the headers alone.
+      const onSessionRequest = server.onSessionRequest.bind(server);
+      server.onSessionRequest = (request) => {
+        if (request.header) request.header[PEER] = request.peerAddress;
+        onSessionRequest(request);
+      };
+      // Without a callback, its HTTP/2 side offers a window of 16 KiB, books one of 15 MiB, and never widens it.
+      server.setRequestCallback(
+        ({ header }) =>
+          new Promise((decide) => {
+            // Its emulation over WebSocket drops the last fragment of every fragmented message.
+            if (header['sec-websocket-protocol']) decide({ status: 406 });
+            else serve(requestOf(header, http2, decide));
+          }),
+      );
+      void drainInto(server.sessionStream('/', { noAutoPaths: true }), (session) =>
+        session.userData?.deliver(session),
+      );
+
+      // `startServer` would swallow what this throws, such as a bad certificate, and never be ready.
+      await server.createTransportInt();
+      const destroySockets = trackSockets(server.transportInt?.serverInt);
+      server.startServer();
+      await server.ready;
+      return {
+        port: server.address()?.port ?? port,
+        close() {
+          server.stopServer();
+          destroySockets();
+          return server.closed;
+        },
+      };
+    },
+  };
+}
+
+function requestOf(
+  header: Record<string, unknown>,
+  http2: boolean,
+  decide: (verdict: Verdict) => void,
+): SessionRequest {
+  return {
+    ...describeRequest(header, addressOf(header[PEER] as string | undefined)),
+    httpVersion: http2 ? '2.0' : '3.0',
+    async accept() {
+      const session = await new Promise<FailsSession>((deliver) =>
+        decide({ status: 200, path: '/', userData: { deliver } }),
+      );
+      session.closed.catch(noop);
+      if (http2) hardenHttp2(session);
+      await session.ready;
+      return session;
+    },
+    refuse: (status) => decide({ status }),
+  };
+}
+
+/** Its `stopServer` only stops accepting. */
+function trackSockets(server: Server | undefined): () => void {
+  const open = new Set<Socket | Http2Session>();
+  const track = (item: Socket | Http2Session): void => {
+    open.add(item);
+    item.once('close', () => open.delete(item));
+  };
+  server?.on('connection', track).on('session', track);
+  return () => open.forEach((item) => item.destroy());
+}

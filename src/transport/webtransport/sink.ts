@@ -1,0 +1,165 @@
+import type { ReadableStreamDefaultReader, WritableStreamDefaultWriter } from 'node:stream/web';
+
+import { noop } from '../../types/checks.js';
+import { TidewireError } from '../../types/errors.js';
+import { chosenReason, closeReason, type CloseReason } from '../close-reasons.js';
+import { decodeText } from '../payload.js';
+import type { Sink, SinkOwner } from '../sink.js';
+import { FrameReader, FrameTooLarge } from './framing.js';
+import { closeSession, type BidirectionalStream, type ProviderSession } from './provider.js';
+import type { SideChannels } from './side-channels.js';
+
+/** How long after its stream broke a session's own close, which has the code, may still come. In milliseconds. */
+const CODE_GRACE = 100;
+/** How long a provider may take to close a session. */
+const CLOSE_GRACE = 1500;
+
+/**
+ * Messages on a session's first bidirectional stream. Closing a session drops what is in flight, so a graceful
+ * close ends the stream first, and takes the end of the client's half as the sign that all has been read.
+ */
+export class WebTransportSink implements Sink {
+  owner!: SinkOwner & { readonly closeReason: CloseReason | undefined };
+  readonly session: ProviderSession;
+  readonly side: SideChannels;
+  readonly #reader: ReadableStreamDefaultReader<Uint8Array>;
+  readonly #writer: WritableStreamDefaultWriter<Uint8Array>;
+  readonly #frames: FrameReader;
+  readonly #limit: number;
+  #started = false;
+  #finishing = false;
+  /** Nothing more can be made of what comes in. */
+  #garbled = false;
+  #resume: (() => void) | undefined;
+  #paused: Promise<void> | undefined;
+  #timer: NodeJS.Timeout | undefined;
+  /** Why we closed the session, if we did. */
+  #reason: CloseReason | undefined;
+  #over = false;
+
+  constructor(session: ProviderSession, side: SideChannels, stream: BidirectionalStream, limit: number) {
+    this.session = session;
+    this.side = side;
+    this.#reader = stream.readable.getReader();
+    this.#writer = stream.writable.getWriter();
+    this.#frames = new FrameReader(limit);
+    this.#limit = limit;
+  }
+
+  /** Before `start`: reads one message. Nothing if the stream ends or is malformed. */
+  async greeting(): Promise<string | Buffer | undefined> {
+    try {
+      for (let frame = this.#frames.next(); ; frame = this.#frames.next()) {
+        if (frame) return frame.binary ? bufferOf(frame.bytes) : decodeText(bufferOf(frame.bytes));
+        const { value } = await this.#reader.read();
+        if (!value) return undefined;
+        this.#frames.push(value);
+      }
+    } catch {
+      return undefined;
+    }
+  }
+
+  /** Begins to report to the owner, from the next microtask on. */
+  start(): void {
+    if (this.#started) return;
+    this.#started = true;
+    this.session.closed.then(
+      ({ closeCode = 0, reason = '' }) =>
+        this.#end(
+          closeCode === 0 && reason === ''
+            ? closeReason('client-close')
+            : chosenReason('client-close', closeCode, reason),
+        ),
+      (error: unknown) =>
+        this.#end(closeReason('connection-lost', (error as Partial<Error> | undefined)?.message)),
+    );
+    this.#read().catch(this.#broke);
+  }
+
+  put(bytes: Buffer): boolean {
+    this.#writer.write(bytes).then(this.#written, this.#broke);
+    return false;
+  }
+
+  finish(): void {
+    this.#finishing = true;
+    this.#writer.close().catch(noop);
+  }
+
+  terminate(): void {
+    if (this.#over || this.#reason) return;
+    const reason = (this.#reason =
+      this.owner.closeReason ?? closeReason('connection-lost', 'the stream was reset'));
+    closeSession(this.session, reason.code, reason.message);
+    // The session's own end shows that the close is out, so that a shutdown does not overtake it.
+    clearTimeout(this.#timer);
+    this.#timer = setTimeout(() => this.#end(reason), CLOSE_GRACE);
+  }
+
+  pause(): void {
+    this.#paused ??= new Promise((resolve) => (this.#resume = resolve));
+  }
+
+  resume(): void {
+    this.#paused = undefined;
+    this.#resume?.();
+  }
+
+  async #read(): Promise<void> {
+    await Promise.resolve();
+    for (;;) {
+      if (!this.#garbled) this.#deliver();
+      while (this.#paused) await this.#paused;
+      const { value } = await this.#reader.read();
+      if (!value) break;
+      this.owner.heard();
+      this.#frames.push(value);
+    }
+    if (this.#finishing) this.terminate();
+    else if (this.#frames.partial)
+      this.#fail(closeReason('protocol-error', 'the stream ended within a message'));
+    // The client has closed first, and ends the session itself when it has read the rest.
+    else this.owner.closeWith(closeReason('client-close'));
+  }
+
+  #deliver(): void {
+    try {
+      for (let frame = this.#frames.next(); frame; frame = this.#frames.next()) {
+        const data = frame.binary ? bufferOf(frame.bytes) : decodeText(bufferOf(frame.bytes));
+        if (data === undefined)
+          return this.#fail(closeReason('invalid-payload', 'the text of a message is not valid UTF-8'));
+        this.owner.received(data);
+      }
+    } catch (error) {
+      if (!(error instanceof FrameTooLarge)) throw error;
+      this.#fail(
+        closeReason('message-too-large', `${error.size} bytes, over maxMessageSize of ${this.#limit}`),
+      );
+    }
+  }
+
+  #fail(reason: CloseReason): void {
+    this.#garbled = true;
+    this.owner.closeWith(reason, new TidewireError('ERR_INVALID_DATA', reason.message));
+  }
+
+  readonly #written = (): void => {
+    if (!this.#over) this.owner.written();
+  };
+
+  readonly #broke = (): void => {
+    if (!this.#over) this.#timer ??= setTimeout(() => this.terminate(), CODE_GRACE);
+  };
+
+  #end(reason: CloseReason): void {
+    if (this.#over) return;
+    this.#over = true;
+    clearTimeout(this.#timer);
+    this.owner.ended(this.#reason ?? reason);
+  }
+}
+
+function bufferOf(bytes: Uint8Array): Buffer {
+  return Buffer.from(bytes.buffer, bytes.byteOffset, bytes.length);
+}

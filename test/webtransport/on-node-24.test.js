@@ -1,0 +1,26 @@
+import assert from 'node:assert/strict';
+import { spawn } from 'node:child_process';
+import { once } from 'node:events';
+import { text } from 'node:stream/consumers';
+import { fileURLToPath } from 'node:url';
+
+import { hasHttp3, http3Node } from '../runtime/index.js';
+import { missing } from '../support/system.js';
+
+if (!hasHttp3) {
+  describe('on Node 24', () => {
+    it('the tests that need it pass', async function () {
+      if (!http3Node) missing(this, 'Node 24');
+      this.timeout(600_000);
+      const cwd = fileURLToPath(new URL('../..', import.meta.url));
+      const child = spawn(http3Node, ['node_modules/mocha/bin/mocha.js', '--fgrep', 'HTTP/3'], {
+        cwd,
+        stdio: ['ignore', 'pipe', 'inherit'],
+      });
+      const [output, [code]] = await Promise.all([text(child.stdout), once(child, 'close')]);
+      console.log(output.replace(/^/gm, '    | '));
+      assert.equal(code, 0);
+      assert.match(output, /^[1-9]\d* passed, 0 failed/m);
+    });
+  });
+}
