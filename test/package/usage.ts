@@ -6,6 +6,8 @@ import { cors, createServer, Hub, type Handlers, type Middleware } from 'tidewir
 import { attachSocketIo, listen } from 'tidewire/engine';
 import { compress } from 'tidewire/middleware';
 import { EventEmitter } from 'tidewire/types';
+import { developmentCertificate, rwebtransport } from 'tidewire/webtransport';
+import { openMessages, type ClientSession } from 'tidewire/webtransport/client';
 
 const app = createServer<{ user: string }>();
 const hub = new Hub();
@@ -50,3 +52,11 @@ engine.on('connection', (session) => {
   session.on('message', (data) => session.send(data, (transport) => transport.name));
   session.on('close', (reason, description) => reason === 'ping timeout' && description?.kind);
 });
+
+app.webTransport('/live', auth, room);
+app.webTransport('/rooms/{name}', {
+  datagram: (conn, data) => conn.sendDatagram(conn.params.name + data.toString()),
+});
+await app.listenWebTransport({ ...developmentCertificate(), provider: rwebtransport() });
+declare const session: ClientSession;
+for await (const data of await openMessages(session)) console.log(data.length);
