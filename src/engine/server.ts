@@ -10,14 +10,14 @@ import type { Duplex } from 'node:stream';
 
 import expressCors from 'cors';
 
-import type { Address, Exchange, Listener, NodeServer } from '../server/backend.js';
+import type { Address, Exchange, NodeServer } from '../server/backend.js';
 import { HttpContext } from '../server/context.js';
 import { dispatch } from '../server/dispatch.js';
 import { exchangeFor } from '../server/node/http2-exchange.js';
 import { UpgradeExchange } from '../server/node/upgrade-exchange.js';
 import { Runtime, type Guest } from '../server/runtime.js';
 import { WebTransportExchange } from '../server/webtransport/exchange.js';
-import { listenWebTransport, type WebTransportListenOptions } from '../server/webtransport/listen.js';
+import type { WebTransportListenOptions } from '../server/webtransport/listen.js';
 import {
   requestOfSession,
   type EstablishedSession,
@@ -27,6 +27,7 @@ import { attachEngine } from './attach.js';
 import { Channel } from './channel.js';
 import { EngineEmitter } from './emitter.js';
 import { Endpoint, type Headers } from './endpoint.js';
+import { Listeners } from './listeners.js';
 import {
   coreSettings,
   withDefaults,
@@ -82,7 +83,9 @@ export class Server extends EngineEmitter<EngineEvents> {
     drain: () => this.#drain(),
     cutOff: () => this.#cutOff(),
   };
-  readonly #listeners: Listener[] = [];
+  #listeners = new Listeners();
+  /** Until the ports of earlier listeners are free. */
+  #released: Promise<unknown> | undefined;
   #shutdown: Promise<void> | undefined;
 
   constructor(options: ServerOptions = {}) {
@@ -144,9 +147,7 @@ export class Server extends EngineEmitter<EngineEvents> {
    * {@link close} or {@link shutdown}. An engine on an HttpServer's route uses that server's listener in its place.
    */
   async listenWebTransport(options: WebTransportListenOptions): Promise<Address> {
-    const { listener, address } = await listenWebTransport(options, (exchange) => this.#serve(exchange));
-    this.#listeners.push(listener);
-    return address;
+    return await this.#listeners.add(options, (exchange) => this.#serve(exchange));
   }
 
   /** Takes a session from a WebTransport server of your own, as in `engine.io`. Middleware and CORS apply to it. */
@@ -164,8 +165,9 @@ export class Server extends EngineEmitter<EngineEvents> {
   close(): this {
     for (const session of Object.values(this.clients)) session.close(true);
     // What the sessions still send needs its listener.
-    const listeners = this.#listeners.splice(0);
-    if (listeners.length > 0) void this.runtime.idle().then(() => destroyAll(listeners));
+    const closing = this.#listeners.close(() => this.runtime.idle(), this.runtime.limits.closeTimeout);
+    this.#released = Promise.all([this.#released, closing]);
+    if (!this.#shutdown) this.#listeners = new Listeners();
     return this;
   }
 
@@ -179,7 +181,9 @@ export class Server extends EngineEmitter<EngineEvents> {
     const timer = setTimeout(() => this.#cutOff(), timeout);
     return (this.#shutdown = this.#drain()
       .finally(() => clearTimeout(timer))
-      .then(() => destroyAll(this.#listeners.splice(0))));
+      .then(async () => {
+        await Promise.all([this.#released, this.#listeners.close(() => this.runtime.idle(), 0)]);
+      }));
   }
 
   /** @internal */
@@ -225,10 +229,6 @@ export class Server extends EngineEmitter<EngineEvents> {
   #cutOff(): void {
     this.runtime.cutOff();
   }
-}
-
-async function destroyAll(listeners: Listener[]): Promise<void> {
-  await Promise.allSettled(listeners.map((listener) => listener.destroy()));
 }
 
 /** Makes an engine, and attaches it to a Node server. */

@@ -24,7 +24,8 @@ const rust = hasHttp3 ? await import('rwebtransport') : undefined;
 /** Its own close can leave the socket open, when the server has gone first. */
 class Http2Client extends fails.WebTransport {
   startUpConnection(parts) {
-    afterTest(() => parts.client.transportInt?.clientInt?.destroy());
+    this.destroy = () => parts.client.transportInt?.clientInt?.destroy();
+    afterTest(this.destroy);
     super.startUpConnection(parts);
   }
 }
@@ -35,12 +36,14 @@ export const PROVIDERS = {
     provider: () => failsComponents({ http2: true }),
     // Its client names the bare host as its origin, as no browser would.
     origin: /^127\.0\.0\.1$/,
+    leave: (session) => session.destroy(),
     session: (url) => new Http2Client(url, { serverCertificateHashes, forceReliable: true }),
   },
   ...(rust && {
     'HTTP/3': {
       provider: rwebtransport,
       origin: false,
+      leave: (session) => session.ready.then(() => session.close()),
       session: (url, options) => new rust.WebTransport(url, { serverCertificateHashes, ...options }),
     },
   }),

@@ -90,8 +90,9 @@ describe('WebTransport framing', () => {
       assert.deepEqual([messages.items.splice(0), Buffer.concat(written.items)], [sent, bytes]);
 
       const [out, received] = [[], []];
+      const incoming = new TransformStream();
       const stream = {
-        readable: ReadableStream.from(cut(bytes, sizes)),
+        readable: incoming.readable,
         writable: new WritableStream({ write: (chunk) => void out.push(chunk) }),
       };
       const client = await openMessages({
@@ -100,6 +101,7 @@ describe('WebTransport framing', () => {
         createBidirectionalStream: async () => stream,
       });
       for (const data of sent) await client.send(data);
+      ReadableStream.from(cut(bytes, sizes)).pipeTo(incoming.writable);
       for await (const data of client) received.push(typeof data === 'string' ? data : Buffer.from(data));
       assert.deepEqual([received, Buffer.concat(out)], [sent, bytes]);
     });

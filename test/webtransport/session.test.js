@@ -6,6 +6,7 @@ import { buffer } from 'node:stream/consumers';
 
 import { cors, HttpError, WebTransportConn } from 'tidewire';
 import { Server as Engine } from 'tidewire/engine';
+import { openMessages } from 'tidewire/webtransport/client';
 
 import { afterTest } from '../support/cleanup.js';
 import { websocket } from '../support/clients.js';
@@ -196,6 +197,52 @@ for (const [name, kind] of Object.entries(PROVIDERS)) {
       assert.equal(await seen.next(), 'b');
     });
 
+    it('keeps messages for a client that reads them only after the close', async () => {
+      const open = (conn) => (['a', 'b', 'c'].forEach((text) => conn.send(text)), conn.close());
+      const { secure, closed } = await start({ limits: { closeTimeout: 60_000 } }, { open });
+      const channel = await openMessages(openSession(kind, `${secure.url}/rooms/a`));
+      await Promise.all([closed.next(), channel.closed]);
+      const seen = [];
+      for await (const text of channel) if (seen.push(text) === 1) break;
+      for await (const text of channel) seen.push(text);
+      assert.deepEqual(seen, ['a', 'b', 'c']);
+    });
+
+    it('closes for a client that only sends', async () => {
+      const { secure, messages, closed } = await start({ limits: { closeTimeout: 60_000 } });
+      const channel = await openMessages(openSession(kind, `${secure.url}/rooms/a`));
+      channel.send('only');
+      channel.close();
+      assert.deepEqual([await messages.next(), (await closed.next()).kind], ['only', 'client-close']);
+    });
+
+    it('hands over what a paused connection held when its session closes', async () => {
+      const { join, messages, closed } = await start(
+        {},
+        { open: (conn) => conn.pause(), stream: (conn) => conn.send('seen') },
+      );
+      const client = await join();
+      for (const text of ['a', 'b']) await client.channel.send(text);
+      // A round trip behind the messages shows that they have arrived.
+      await writeAll(await client.session.createUnidirectionalStream(), [1]);
+      await client.messages.next();
+      assert.deepEqual(messages.items, []);
+      client.drop();
+      await closed.next();
+      assert.deepEqual(messages.items, ['a', 'b']);
+    });
+
+    it('notices a client that leaves while middleware decides', async () => {
+      const { app, secure } = await start({ limits: { upgradeTimeout: 60_000 } });
+      const asked = deferred();
+      app.use((ctx) => (asked.resolve(ctx), ctx.closed));
+      const session = openSession(kind, `${secure.url}/rooms/a`);
+      const ctx = await asked;
+      await kind.leave(session);
+      await ctx.closed;
+      assert.equal(ctx.signal.aborted, true);
+    });
+
     it('names a bad certificate, and a port that is taken', async () => {
       const { app, secure } = await start();
       await assert.rejects(
@@ -215,13 +262,13 @@ for (const [name, kind] of Object.entries(PROVIDERS)) {
 
       async function startWithEngine(more) {
         const server = await startEngine({ ...options, ...more });
-        const { url } = await server.engine.listenWebTransport({ ...certificate, provider: kind.provider() });
+        const secure = await server.engine.listenWebTransport({ ...certificate, provider: kind.provider() });
         const join = async (greeting, clientOptions) => {
-          const client = await webTransport(kind, `${url}/engine.io/`, clientOptions);
+          const client = await webTransport(kind, `${secure.url}/engine.io/`, clientOptions);
           client.channel.send(greeting);
           return client;
         };
-        return { ...server, join };
+        return { ...server, secure, join };
       }
 
       it('opens a session directly, behind middleware and allowRequest', async () => {
@@ -284,6 +331,20 @@ for (const [name, kind] of Object.entries(PROVIDERS)) {
         }
       });
 
+      it('frees its ports by the end of a shutdown, and refuses one that is still being bound', async () => {
+        const { engine, join, sessions, secure } = await startWithEngine({ limits: { closeTimeout: 1000 } });
+        await join('0');
+        await sessions.next();
+        const pending = await webTransport(kind, `${secure.url}/engine.io/`);
+        const listen = (target, port) =>
+          target.listenWebTransport({ ...certificate, port, provider: kind.provider() });
+        const binding = assert.rejects(listen(engine, 0), { code: 'ERR_SERVER_CLOSED' });
+        engine.close();
+        await Promise.all([engine.shutdown(), binding, pending.closed]);
+        assert.deepEqual(sessions.items, []);
+        assert.equal((await listen((await serve()).app, secure.port)).port, secure.port);
+      });
+
       it("runs on an HttpServer's route, and is drained with it", async () => {
         const { app, join } = await start();
         const { engine, sessions } = watchEngine(new Engine({ transports: ['webtransport'] }));
@@ -339,6 +400,14 @@ describe('the fails-components provider', () => {
     assert.deepEqual(opened.items, []);
   });
 
+  it('calls a session lost whose socket has gone', async () => {
+    const { join, opened, closed } = await startOn(kind);
+    const { session } = await join();
+    await opened.next();
+    kind.leave(session);
+    assert.equal((await closed.next()).kind, 'connection-lost');
+  });
+
   it('survives a capsule that its parser throws on', async () => {
     const { secure, join } = await startOn(kind, {}, echo);
     const { stream } = await rawSession(secure.url);
@@ -354,7 +423,7 @@ describe('the fails-components provider', () => {
     const { join, closed } = await startOn(kind, {}, { open: (conn) => conn.pause() });
     const { channel } = await join();
     for (let sent = 0; sent < 50; sent++) channel.send(Buffer.alloc(1_000_000));
-    assert.match((await closed.next()).kind, /client-close|connection-lost/);
+    assert.equal((await closed.next()).kind, 'connection-lost');
   });
 });
 

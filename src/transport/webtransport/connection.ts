@@ -24,11 +24,9 @@ export class WebTransportConn<Params = AnyParams, State = AnyState> extends Conn
     super(init);
     const handlers = init.handlers as WebTransportHandlers<unknown> | undefined;
     this.#sink = init.sink;
-    init.sink.start();
     // Not before `open` has run, nor before the caller of `ctx.webTransport()` has added its listeners.
-    init.sink.pause();
     setImmediate(() => {
-      if (!this.isPaused) init.sink.resume();
+      init.sink.start();
       init.sink.side.listen({
         datagram: (data) => {
           if (this.readyState !== 'open') return;

@@ -1,5 +1,7 @@
 import type { ReadableStream, WritableStream } from 'node:stream/web';
 
+import { noop } from '../../types/checks.js';
+
 export interface BidirectionalStream {
   readonly readable: ReadableStream<Uint8Array>;
   readonly writable: WritableStream<Uint8Array>;
@@ -7,6 +9,7 @@ export interface BidirectionalStream {
 
 /** The part of a W3C `WebTransport` that tidewire uses. */
 export interface ProviderSession {
+  /** Rejects if the session was lost, and not closed. */
   readonly closed: Promise<{ closeCode?: number; reason?: string }>;
   readonly incomingBidirectionalStreams: ReadableStream<BidirectionalStream>;
   readonly incomingUnidirectionalStreams: ReadableStream<ReadableStream<Uint8Array>>;
@@ -80,4 +83,15 @@ export function closeSession(
   } catch {
     // It is closed, which is what was wanted.
   }
+}
+
+/** For a provider whose `closed` resolves however a session ends: makes it reject with `failure()`, if there is one. */
+export function rejectOnFailure(session: ProviderSession, failure: () => Error | undefined): void {
+  const value = session.closed.then((info) => {
+    const error = failure();
+    if (error) throw error;
+    return info;
+  });
+  value.catch(noop);
+  Object.defineProperty(session, 'closed', { value });
 }

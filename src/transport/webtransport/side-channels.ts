@@ -15,8 +15,8 @@ export interface SideListener {
   stream(stream: IncomingStream): boolean;
 }
 
-/** How many datagrams may wait in each direction. More are dropped, as the network might have. */
-const MAX_DATAGRAMS = 256;
+/** How many datagrams may wait in each direction, and streams for a listener. More are dropped, or cancelled. */
+const MAX_WAITING = 256;
 
 /** A session's datagrams and its streams. They are read from the start, so that no provider's queue grows. */
 export class SideChannels {
@@ -24,7 +24,8 @@ export class SideChannels {
   readonly first: Promise<BidirectionalStream | undefined>;
   readonly #session: ProviderSession;
   #listener: SideListener | undefined;
-  #early: (Buffer | IncomingStream)[] = [];
+  readonly #earlyDatagrams: (Buffer | IncomingStream)[] = [];
+  readonly #earlyStreams: (Buffer | IncomingStream)[] = [];
   #writer: WritableStreamDefaultWriter<Uint8Array> | undefined;
   #sending = 0;
 
@@ -46,11 +47,11 @@ export class SideChannels {
 
   listen(listener: SideListener): void {
     this.#listener = listener;
-    for (const item of this.#early.splice(0)) this.#take(item);
+    for (const item of [...this.#earlyStreams.splice(0), ...this.#earlyDatagrams.splice(0)]) this.#take(item);
   }
 
   sendDatagram(bytes: Buffer): boolean {
-    if (this.#sending >= MAX_DATAGRAMS) return false;
+    if (this.#sending >= MAX_WAITING) return false;
     const { datagrams } = this.#session;
     this.#writer ??= (
       datagrams.createWritable?.() ?? (datagrams as { writable: WritableStream<Uint8Array> }).writable
@@ -63,7 +64,8 @@ export class SideChannels {
 
   #take(item: Buffer | IncomingStream): void {
     const isDatagram = item instanceof Uint8Array;
-    if (!this.#listener && this.#early.length < MAX_DATAGRAMS) this.#early.push(item);
+    const early = isDatagram ? this.#earlyDatagrams : this.#earlyStreams;
+    if (!this.#listener && early.length < MAX_WAITING) early.push(item);
     else if (isDatagram) this.#listener?.datagram(item);
     else if (!this.#listener?.stream(item)) {
       item.readable.cancel().catch(noop);

@@ -13,6 +13,10 @@ import type { SideChannels } from './side-channels.js';
 const CODE_GRACE = 100;
 /** How long a provider may take to close a session. */
 const CLOSE_GRACE = 1500;
+/** How much is read for a paused owner to hold. What stays with the provider is lost if the session closes. */
+const READ_AHEAD = 1024 * 1024;
+/** What a held message counts for, beside its bytes. */
+const MESSAGE_COST = 128;
 
 /**
  * Messages on a session's first bidirectional stream. Closing a session drops what is in flight, so a graceful
@@ -32,6 +36,7 @@ export class WebTransportSink implements Sink {
   #garbled = false;
   #resume: (() => void) | undefined;
   #paused: Promise<void> | undefined;
+  #readAhead = 0;
   #timer: NodeJS.Timeout | undefined;
   /** Why we closed the session, if we did. */
   #reason: CloseReason | undefined;
@@ -67,9 +72,11 @@ export class WebTransportSink implements Sink {
     this.session.closed.then(
       ({ closeCode = 0, reason = '' }) =>
         this.#end(
-          closeCode === 0 && reason === ''
-            ? closeReason('client-close')
-            : chosenReason('client-close', closeCode, reason),
+          this.#readAhead > READ_AHEAD
+            ? closeReason('connection-lost', 'the session closed while paused, and what was unread is lost')
+            : closeCode === 0 && reason === ''
+              ? closeReason('client-close')
+              : chosenReason('client-close', closeCode, reason),
         ),
       (error: unknown) =>
         this.#end(closeReason('connection-lost', (error as Partial<Error> | undefined)?.message)),
@@ -84,6 +91,7 @@ export class WebTransportSink implements Sink {
 
   finish(): void {
     this.#finishing = true;
+    this.resume();
     this.#writer.close().catch(noop);
   }
 
@@ -103,6 +111,7 @@ export class WebTransportSink implements Sink {
 
   resume(): void {
     this.#paused = undefined;
+    this.#readAhead = 0;
     this.#resume?.();
   }
 
@@ -110,12 +119,14 @@ export class WebTransportSink implements Sink {
     await Promise.resolve();
     for (;;) {
       if (!this.#garbled) this.#deliver();
-      while (this.#paused) await this.#paused;
+      while (this.#paused && this.#readAhead > READ_AHEAD) await this.#paused;
       const { value } = await this.#reader.read();
       if (!value) break;
       this.owner.heard();
       this.#frames.push(value);
     }
+    // A close would end what the owner holds back.
+    while (this.#paused) await this.#paused;
     if (this.#finishing) this.terminate();
     else if (this.#frames.partial)
       this.#fail(closeReason('protocol-error', 'the stream ended within a message'));
@@ -129,6 +140,7 @@ export class WebTransportSink implements Sink {
         const data = frame.binary ? bufferOf(frame.bytes) : decodeText(bufferOf(frame.bytes));
         if (data === undefined)
           return this.#fail(closeReason('invalid-payload', 'the text of a message is not valid UTF-8'));
+        if (this.#paused) this.#readAhead += frame.bytes.length + MESSAGE_COST;
         this.owner.received(data);
       }
     } catch (error) {

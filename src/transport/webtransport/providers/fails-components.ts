@@ -1,4 +1,5 @@
 import { randomBytes } from 'node:crypto';
+import { EventEmitter } from 'node:events';
 import type { Http2Session } from 'node:http2';
 import type { Server, Socket } from 'node:net';
 import type { ReadableStream } from 'node:stream/web';
@@ -11,7 +12,6 @@ import { isInstalled, loadPeer, noProvider } from './load.js';
 
 export const PACKAGE = '@fails-components/webtransport';
 export const ADDON = `${PACKAGE}-transport-http3-quiche`;
-const PEER = ':peer';
 
 interface Verdict {
   status: number;
@@ -24,7 +24,11 @@ interface FailsServer {
   readonly closed: Promise<void>;
   transportInt?: { serverInt?: Server };
   createTransportInt(): Promise<void>;
-  onSessionRequest(request: { header?: Record<string, unknown>; peerAddress?: string }): void;
+  onSessionRequest(request: {
+    header?: Record<string, unknown>;
+    peerAddress?: string;
+    session?: unknown;
+  }): void;
   setRequestCallback(callback: (request: { header: Record<string, unknown> }) => Promise<Verdict>): void;
   sessionStream(
     path: string,
@@ -34,6 +38,9 @@ interface FailsServer {
   stopServer(): void;
   address(): { port: number } | null;
 }
+
+/** What its callback is not given: it gets the headers alone. */
+const details = new WeakMap<object, { peerAddress?: string; session?: unknown }>();
 
 type Library = Record<'Http2Server' | 'Http3Server', new (options: object) => FailsServer>;
 
@@ -56,10 +63,9 @@ export function failsComponents(options: { http2?: boolean } = {}): WebTransport
         secret,
       });
 
-      // Its callback is given the headers alone.
       const onSessionRequest = server.onSessionRequest.bind(server);
       server.onSessionRequest = (request) => {
-        if (request.header) request.header[PEER] = request.peerAddress;
+        if (request.header) details.set(request.header, request);
         onSessionRequest(request);
       };
       // Without a callback, its HTTP/2 side offers a window of 16 KiB, books one of 15 MiB, and never widens it.
@@ -97,13 +103,20 @@ function requestOf(
   http2: boolean,
   decide: (verdict: Verdict) => void,
 ): SessionRequest {
+  const { peerAddress, session: stream } = details.get(header) ?? {};
+  const left = new Promise<undefined>((resolve) => {
+    if (stream instanceof EventEmitter) stream.on('error', noop).once('close', () => resolve(undefined));
+  });
   return {
-    ...describeRequest(header, addressOf(header[PEER] as string | undefined)),
+    ...describeRequest(header, addressOf(peerAddress)),
+    left,
     httpVersion: http2 ? '2.0' : '3.0',
     async accept() {
-      const session = await new Promise<FailsSession>((deliver) =>
-        decide({ status: 200, path: '/', userData: { deliver } }),
-      );
+      const session = await Promise.race([
+        left,
+        new Promise<FailsSession>((deliver) => decide({ status: 200, path: '/', userData: { deliver } })),
+      ]);
+      if (!session) throw new Error('The client has left');
       session.closed.catch(noop);
       if (http2) hardenHttp2(session);
       await session.ready;

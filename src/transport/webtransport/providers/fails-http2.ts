@@ -1,12 +1,15 @@
+import type { Http2Stream } from 'node:http2';
+
 import { TidewireError } from '../../../types/errors.js';
-import { closeSession, type ProviderSession } from '../provider.js';
+import { closeSession, rejectOnFailure, type ProviderSession } from '../provider.js';
 
 /** A session of `@fails-components/webtransport` 1.6, with the private members that its faults are mended through. */
 export interface FailsSession extends ProviderSession {
   readonly ready: Promise<void>;
+  readonly state?: string;
   readonly receiveStreamsController?: Set<{ desiredSize: number | null }>;
   readonly objint?: {
-    stream?: { destroy(): void };
+    stream?: Http2Stream;
     capsParser?: { blocked: boolean; parseData(data: Buffer): void };
     streamIdMngrBi?: { getNextOutgoingStreamId(): bigint };
     writeDatagram(bytes: Uint8Array): { code: string };
@@ -17,6 +20,8 @@ export interface FailsSession extends ProviderSession {
 const MAX_UNREAD = 32 * 1024 * 1024;
 /** How long a close may wait behind data that the client does not read. */
 const CLOSE_GRACE = 1000;
+/** A reset with a higher code is how its own client passes on a close code. */
+const LAST_HTTP2_ERROR = 13;
 
 /** Mends what would let an HTTP/2 client crash the process, fill its memory, or lose bytes unnoticed. */
 export function hardenHttp2(session: FailsSession): void {
@@ -33,17 +38,29 @@ export function hardenHttp2(session: FailsSession): void {
   // Its parser takes the stream id 0 for no stream, and drops all but the first part of that stream's capsules.
   ids.getNextOutgoingStreamId();
 
+  // It reports a reset as a close by the client.
+  let failure: Error | undefined;
+  const fail = (message: string): void => {
+    if (session.state !== 'closed') failure ??= new Error(message);
+    stream.destroy();
+  };
+  rejectOnFailure(session, () => failure);
+  const checkReset = (): void => {
+    if (stream.rstCode > 0 && stream.rstCode <= LAST_HTTP2_ERROR) fail('the stream was reset');
+  };
+  stream.prependListener('error', checkReset).prependListener('close', checkReset);
+
   const parse = parser.parseData.bind(parser);
   parser.parseData = (data) => {
     try {
       parse(data);
     } catch {
-      stream.destroy();
+      fail('a capsule is malformed');
     }
     // It widens a stream's window whether or not anybody reads.
     let waiting = 0;
     for (const { desiredSize } of unread) waiting -= desiredSize ?? 0;
-    if (waiting > MAX_UNREAD) stream.destroy();
+    if (waiting > MAX_UNREAD) fail(`the client sent over ${MAX_UNREAD} bytes that nobody read`);
   };
 
   // It queues datagrams for a client that does not read, without bound.

@@ -5,7 +5,7 @@ import { join } from 'node:path';
 import type { ReadableStream } from 'node:stream/web';
 
 import { noop } from '../../../types/checks.js';
-import { drainInto, type WebTransportProvider } from '../provider.js';
+import { drainInto, rejectOnFailure, type WebTransportProvider } from '../provider.js';
 import { requestOfSession, type EstablishedSession } from './established.js';
 import { loadPeer, noProvider } from './load.js';
 
@@ -64,6 +64,12 @@ export function rwebtransport(): WebTransportProvider {
  */
 function withoutRejection(session: Session): Session {
   const closed = session.core?.closed;
-  if (closed) closed.reject = (error) => closed.resolve({ closeCode: 0, reason: error.message });
+  if (!closed) return session;
+  let failure: Error | undefined;
+  closed.reject = (error) => {
+    failure = error;
+    closed.resolve({});
+  };
+  rejectOnFailure(session, () => failure);
   return session;
 }
