@@ -46,6 +46,63 @@ describe('WebSocket', () => {
       assert.deepEqual(await messages.take(3), ['hé\uFFFD', Buffer.from([0xff]), 'é']);
     });
 
+    it('reads short, long, fragmented and compressed messages in order, in any chunking', async () => {
+      const { port, messages, closed } = await start({ perMessageDeflate: true });
+      const data = fc.oneof(
+        fc.string({ unit: 'binary' }),
+        fc.constant('\uFFFD'),
+        fc.constantFrom(0, 1, 6, 7, 124, 125, 126).map((size) => Buffer.alloc(size, frame(0x81, 'a'))),
+      );
+      const message = fc.tuple(
+        data,
+        fc.constantFrom('whole', 'whole', 'split', 'deflated'),
+        fc.uint8Array({ minLength: 4, maxLength: 4 }),
+      );
+      const encode = ([data, form, mask]) => {
+        const [opcode, bytes] = [typeof data === 'string' ? 1 : 2, Buffer.from(data)];
+        if (form === 'split')
+          return [frame(opcode, bytes.subarray(0, 1)), frame(0x89), frame(0x80, bytes.subarray(1))];
+        if (form === 'deflated')
+          return frame(
+            0xc0 | opcode,
+            zlib.deflateRawSync(bytes, { finishFlush: zlib.constants.Z_SYNC_FLUSH }).subarray(0, -4),
+          );
+        const whole = frame(
+          0x80 | opcode,
+          bytes.map((byte, at) => byte ^ mask[at % 4]),
+        );
+        whole.set(mask, whole.length - bytes.length - 4);
+        return whole;
+      };
+      const property = fc.asyncProperty(
+        fc.array(message, { maxLength: 10 }),
+        fc.constantFrom(3, 7, 12, 13, 131, 5000),
+        async (sent, step) => {
+          const bytes = Buffer.concat([...sent.flatMap(encode), frame(0x88), frame(0x81, 'late')]);
+          const socket = await rawWebSocket(port, '/', 'Sec-WebSocket-Extensions: permessage-deflate\r\n');
+          for (let at = 0; at < bytes.length; at += step)
+            await nextTurn(socket.write(bytes.subarray(at, at + step)));
+          assert.equal((await closed.next()).kind, 'client-close');
+          assert.deepEqual(
+            messages.items.splice(0),
+            sent.map(([data]) => data),
+          );
+        },
+      );
+      await fc.assert(property, { numRuns: 100 });
+    });
+
+    it('refuses a short message that is over a small limit, or inside a fragmented one', async () => {
+      const { port, messages, closed } = await start({ limits: { maxMessageSize: 4 } });
+      (await rawWebSocket(port, '/')).end(frame(0x81, 'large'));
+      assert.match((await closed.next()).message, /5 bytes, over maxMessageSize of 4/);
+      const socket = await rawWebSocket(port, '/');
+      socket.write(Buffer.concat([frame(0x01, 'a'), frame(0x89, 'ping')]));
+      await socket.until('\x04ping');
+      socket.end(frame(0x81, 'b'));
+      assert.deepEqual([(await closed.next()).kind, messages.items], ['protocol-error', []]);
+    });
+
     it('reads a frame that came with the handshake', async () => {
       const { port, messages } = await start();
       await rawSocket(port, handshake('/') + frame(0x81, 'early').toString('latin1'));

@@ -1,4 +1,5 @@
 import type { Socket } from 'node:net';
+import { Writable } from 'node:stream';
 
 import { WebSocket } from 'ws';
 
@@ -9,12 +10,14 @@ import type { ConnectionLimits } from '../limits.js';
 import { decodeText } from '../payload.js';
 import type { Sink, SinkOwner } from '../sink.js';
 import { closeText } from './frames.js';
+import { betweenMessages, readShortFrames, type Parser } from './short-frames.js';
 import { SizeMeter } from './size-meter.js';
 
 const SINK = Symbol('tidewire sink');
 const EMPTY = Buffer.alloc(0);
 
 type OwnedSocket = Socket & { [SINK]: WsSink };
+type OwnedParser = Parser & { [SINK]: WsSink };
 
 /**
  * A WebSocket on a Node socket. `ws` parses what comes in; what goes out is written to the socket already
@@ -39,7 +42,12 @@ export class WsSink extends WebSocket implements Sink {
     Reflect.set(this, '_events', undefined);
     if ('encrypted' in socket) this.#onWritten = this.#written.bind(this);
     (socket as OwnedSocket)[SINK] = this;
-    socket.on('data', WsSink.#onData).on('error', WsSink.#onSocketError);
+    socket.on('error', WsSink.#onSocketError);
+    const parser = Reflect.get(this, '_receiver') as OwnedParser | undefined;
+    if (parser instanceof Writable) {
+      parser[SINK] = this;
+      parser.write = WsSink.#parse;
+    } else socket.on('data', (chunk: Buffer) => this.#scan(chunk));
   }
 
   put(bytes: Buffer): boolean {
@@ -84,6 +92,12 @@ export class WsSink extends WebSocket implements Sink {
     return true;
   }
 
+  take(chunk: Buffer, start: number, end: number, binary: boolean): void {
+    const text = binary ? undefined : chunk.toString(undefined, start, end);
+    if (text === undefined || text.includes('\uFFFD')) this.#onMessage(chunk.subarray(start, end), binary);
+    else this.owner.received(text);
+  }
+
   #onMessage(bytes: Buffer, binary: boolean): void {
     const data = binary ? bytes : this.#decode(bytes);
     if (data !== undefined) this.owner.received(data);
@@ -122,10 +136,22 @@ export class WsSink extends WebSocket implements Sink {
     return closeReason(code.startsWith('Z_') ? 'invalid-payload' : 'protocol-error', message);
   }
 
-  static #onData(this: OwnedSocket, chunk: Buffer): void {
+  #scan(chunk: Buffer): void {
+    this.owner.heard();
+    this.#meter.scan(chunk, this.#limits.maxMessageSize);
+  }
+
+  /** Stands before the parser's own `write`. */
+  static #parse(this: OwnedParser, chunk: Buffer): boolean {
     const sink = this[SINK];
-    sink.owner.heard();
-    sink.#meter.scan(chunk, sink.#limits.maxMessageSize);
+    const at = betweenMessages(this) ? readShortFrames(chunk, sink.#limits.maxMessageSize, sink) : 0;
+    if (at === chunk.length) {
+      sink.owner.heard();
+      return true;
+    }
+    const rest = at === 0 ? chunk : chunk.subarray(at);
+    sink.#scan(rest);
+    return Writable.prototype.write.call(this, rest, 'binary');
   }
 
   static #onSocketError(this: OwnedSocket, error: Error): void {
