@@ -93,7 +93,7 @@ describe('WebSocket', () => {
     });
 
     it('refuses a short message that is over a small limit, or inside a fragmented one', async () => {
-      const { port, messages, closed } = await start({ limits: { maxMessageSize: 4 } });
+      const { port, messages, closed, errors } = await start({ limits: { maxMessageSize: 4 } });
       (await rawWebSocket(port, '/')).end(frame(0x81, 'large'));
       assert.match((await closed.next()).message, /5 bytes, over maxMessageSize of 4/);
       const socket = await rawWebSocket(port, '/');
@@ -101,6 +101,7 @@ describe('WebSocket', () => {
       await socket.until('\x04ping');
       socket.end(frame(0x81, 'b'));
       assert.deepEqual([(await closed.next()).kind, messages.items], ['protocol-error', []]);
+      await errors.take(2);
     });
 
     it('reads a frame that came with the handshake', async () => {
