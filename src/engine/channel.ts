@@ -161,6 +161,6 @@ export abstract class Channel extends Connection<undefined, undefined> implement
   }
 }
 
-function isOwn({ kind }: CloseReason): boolean {
+export function isOwn({ kind }: CloseReason): boolean {
   return kind === 'server-close' || kind === 'server-shutdown';
 }

@@ -2,7 +2,7 @@ import { HttpError, requestAborted } from '../server/http-error.js';
 import type { AnyContext } from '../server/routing/compose.js';
 import { closeReason, type CloseReason } from '../transport/close-reasons.js';
 import { toError } from '../types/errors.js';
-import { Channel, type ChannelInit } from './channel.js';
+import { Channel, isOwn, type ChannelInit } from './channel.js';
 import { inEngineTerms, type ResolvedOptions } from './options.js';
 import { decodePayload, encodePart, type Packet } from './packets.js';
 import { acknowledge, joinParts, packetsOf, sendPayload } from './poll-body.js';
@@ -119,8 +119,7 @@ export class PollingChannel extends Channel {
     const compression = this.#compress && this.#terms.compression;
     if (this.outbox.size === 0) this.#compress = false;
     // Or a server that is closing would wait for this connection, and the client would come back over it.
-    if (reason?.kind === 'server-close' || reason?.kind === 'server-shutdown')
-      ctx.responseHeaders.set('connection', 'close');
+    if (reason && isOwn(reason)) ctx.responseHeaders.set('connection', 'close');
     this.#terms.decorate(ctx);
     return sendPayload(ctx, joined, { protocol, binary, compression });
   }

@@ -11,7 +11,7 @@ export type Payload = string | ArrayBufferView | ArrayBufferLike | GrowableBuffe
 /** The text of a payload, or a view of its bytes. `undefined` if the value is no payload. */
 export function viewOf(data: unknown): string | Buffer | undefined {
   if (typeof data === 'string' || Buffer.isBuffer(data)) return data;
-  if (ArrayBuffer.isView(data)) return Buffer.from(data.buffer, data.byteOffset, data.byteLength);
+  if (ArrayBuffer.isView(data)) return bufferOf(data);
   if (isAnyArrayBuffer(data)) return Buffer.from(data);
   if (data instanceof GrowableBuffer) return data instanceof StringBuffer ? data.toString() : data.bytes();
   return undefined;
@@ -32,4 +32,15 @@ export function requireView(data: unknown): string | Buffer {
 export function decodeText(bytes: Buffer): string | undefined {
   const text = bytes.toString();
   return !text.includes('\uFFFD') || isUtf8(bytes) ? text : undefined;
+}
+
+/** The same bytes, with no copy. */
+export function bufferOf(view: ArrayBufferView): Buffer {
+  return Buffer.from(view.buffer, view.byteOffset, view.byteLength);
+}
+
+/** As much of a text as fits in `size` bytes of UTF-8, cut between two characters. */
+export function cutText(text: string, size: number): Buffer {
+  const bytes = Buffer.allocUnsafe(size);
+  return bytes.subarray(0, bytes.write(text));
 }

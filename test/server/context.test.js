@@ -34,39 +34,13 @@ for (const http2 of [false, true]) {
     it('describes the request', async function () {
       const { ask, port } = await start(this, (ctx) => {
         assert.ok(ctx instanceof HttpContext && ctx instanceof EventEmitter);
-        const {
-          method,
-          url,
-          path,
-          host,
-          authority,
-          secure,
-          httpVersion,
-          remoteAddress,
-          userAgent,
-          query,
-          headers,
-          done,
-        } = ctx;
+        const names = 'method url path host authority secure httpVersion remoteAddress userAgent query done';
         const more = {
-          tag: headers.get('X-Tag'),
+          tag: ctx.headers.get('X-Tag'),
           same: ctx.header('X-TAG'),
           none: ctx.header('constructor') ?? null,
         };
-        return {
-          method,
-          url,
-          path,
-          host,
-          authority,
-          secure,
-          httpVersion,
-          remoteAddress,
-          userAgent,
-          query,
-          done,
-          ...more,
-        };
+        return { ...Object.fromEntries(names.split(' ').map((name) => [name, ctx[name]])), ...more };
       });
       const url = '/caf%C3%A9?a=1&a=2+3&__proto__=p&??';
       assert.deepEqual((await ask(url, { headers: { 'user-agent': 'test', 'x-tag': 't' } })).json, {

@@ -1,3 +1,5 @@
+import { cutText } from '../payload.js';
+
 /** First bytes of a final frame: RFC 6455, section 5.2. */
 export const TEXT = 0x81;
 export const BINARY = 0x82;
@@ -44,6 +46,5 @@ export function textFrame(text: string, prefix = ''): Buffer | string {
 
 /** Cuts text to the 123 bytes that a close frame holds, between two characters. */
 export function closeText(text: string): Buffer {
-  const bytes = Buffer.allocUnsafe(123);
-  return bytes.subarray(0, bytes.write(text));
+  return cutText(text, 123);
 }

@@ -2,6 +2,8 @@
 // an echo does. They are read here. Every other frame, and so every malformed one, is left to `ws`.
 import type { Writable } from 'node:stream';
 
+import { BINARY, TEXT } from './frames.js';
+
 /** The parser of `ws`, with the private members that tell where it is. */
 export interface Parser extends Writable {
   readonly _state?: number;
@@ -15,7 +17,7 @@ export interface FrameTaker {
   take(chunk: Buffer, start: number, end: number, binary: boolean): void;
 }
 
-const [TEXT, BINARY, CLOSE, MASKED, HEADER] = [0x81, 0x82, 8, 0x80, 6];
+const [CLOSE, MASKED, HEADER] = [8, 0x80, 6];
 
 /** Whether the parser has handed on all that it was given, and can take more. False if its members have changed. */
 export function betweenMessages(parser: Parser): boolean {

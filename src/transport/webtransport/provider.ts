@@ -1,6 +1,7 @@
 import type { ReadableStream, WritableStream } from 'node:stream/web';
 
 import { noop } from '../../types/checks.js';
+import { cutText } from '../payload.js';
 
 export interface BidirectionalStream {
   readonly readable: ReadableStream<Uint8Array>;
@@ -77,9 +78,8 @@ export function closeSession(
   closeCode: number,
   reason: string,
 ): void {
-  const bytes = Buffer.allocUnsafe(1000);
   try {
-    session.close({ closeCode, reason: bytes.toString('utf8', 0, bytes.write(reason)) });
+    session.close({ closeCode, reason: cutText(reason, 1000).toString() });
   } catch {
     // It is closed, which is what was wanted.
   }

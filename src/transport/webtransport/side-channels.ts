@@ -1,6 +1,7 @@
 import type { ReadableStream, WritableStream, WritableStreamDefaultWriter } from 'node:stream/web';
 
 import { noop } from '../../types/checks.js';
+import { bufferOf } from '../payload.js';
 import { drainInto, type BidirectionalStream, type ProviderSession } from './provider.js';
 
 /** A stream that the client opened. A unidirectional one has no `writable`. */
@@ -40,9 +41,7 @@ export class SideChannels {
       }).then(() => resolve(undefined));
     });
     void drainInto(session.incomingUnidirectionalStreams, (readable) => this.#take({ readable }));
-    void drainInto(session.datagrams.readable, (bytes) =>
-      this.#take(Buffer.from(bytes.buffer, bytes.byteOffset, bytes.length)),
-    );
+    void drainInto(session.datagrams.readable, (bytes) => this.#take(bufferOf(bytes)));
   }
 
   listen(listener: SideListener): void {

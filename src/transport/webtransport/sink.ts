@@ -3,9 +3,9 @@ import type { ReadableStreamDefaultReader, WritableStreamDefaultWriter } from 'n
 import { noop } from '../../types/checks.js';
 import { TidewireError } from '../../types/errors.js';
 import { chosenReason, closeReason, type CloseReason } from '../close-reasons.js';
-import { decodeText } from '../payload.js';
+import { bufferOf, decodeText } from '../payload.js';
 import type { Sink, SinkOwner } from '../sink.js';
-import { FrameReader, FrameTooLarge } from './framing.js';
+import { FrameReader, FrameTooLarge, type Framed } from './framing.js';
 import { closeSession, type BidirectionalStream, type ProviderSession } from './provider.js';
 import type { SideChannels } from './side-channels.js';
 
@@ -30,7 +30,6 @@ export class WebTransportSink implements Sink {
   readonly #writer: WritableStreamDefaultWriter<Uint8Array>;
   readonly #frames: FrameReader;
   readonly #limit: number;
-  #started = false;
   #finishing = false;
   /** Nothing more can be made of what comes in. */
   #garbled = false;
@@ -55,7 +54,7 @@ export class WebTransportSink implements Sink {
   async greeting(): Promise<string | Buffer | undefined> {
     try {
       for (let frame = this.#frames.next(); ; frame = this.#frames.next()) {
-        if (frame) return frame.binary ? bufferOf(frame.bytes) : decodeText(bufferOf(frame.bytes));
+        if (frame) return dataOf(frame);
         const { value } = await this.#reader.read();
         if (!value) return undefined;
         this.#frames.push(value);
@@ -67,17 +66,8 @@ export class WebTransportSink implements Sink {
 
   /** Begins to report to the owner, from the next microtask on. */
   start(): void {
-    if (this.#started) return;
-    this.#started = true;
     this.session.closed.then(
-      ({ closeCode = 0, reason = '' }) =>
-        this.#end(
-          this.#readAhead > READ_AHEAD
-            ? closeReason('connection-lost', 'the session closed while paused, and what was unread is lost')
-            : closeCode === 0 && reason === ''
-              ? closeReason('client-close')
-              : chosenReason('client-close', closeCode, reason),
-        ),
+      ({ closeCode = 0, reason = '' }) => this.#end(this.#closedWith(closeCode, reason)),
       (error: unknown) =>
         this.#end(closeReason('connection-lost', (error as Partial<Error> | undefined)?.message)),
     );
@@ -137,7 +127,7 @@ export class WebTransportSink implements Sink {
   #deliver(): void {
     try {
       for (let frame = this.#frames.next(); frame; frame = this.#frames.next()) {
-        const data = frame.binary ? bufferOf(frame.bytes) : decodeText(bufferOf(frame.bytes));
+        const data = dataOf(frame);
         if (data === undefined)
           return this.#fail(closeReason('invalid-payload', 'the text of a message is not valid UTF-8'));
         if (this.#paused) this.#readAhead += frame.bytes.length + MESSAGE_COST;
@@ -149,6 +139,12 @@ export class WebTransportSink implements Sink {
         closeReason('message-too-large', `${error.size} bytes, over maxMessageSize of ${this.#limit}`),
       );
     }
+  }
+
+  #closedWith(code: number, text: string): CloseReason {
+    if (this.#readAhead > READ_AHEAD)
+      return closeReason('connection-lost', 'the session closed while paused, and what was unread is lost');
+    return code === 0 && text === '' ? closeReason('client-close') : chosenReason('client-close', code, text);
   }
 
   #fail(reason: CloseReason): void {
@@ -172,6 +168,7 @@ export class WebTransportSink implements Sink {
   }
 }
 
-function bufferOf(bytes: Uint8Array): Buffer {
-  return Buffer.from(bytes.buffer, bytes.byteOffset, bytes.length);
+/** Nothing for text that is not UTF-8. */
+function dataOf({ bytes, binary }: Framed): string | Buffer | undefined {
+  return binary ? bufferOf(bytes) : decodeText(bufferOf(bytes));
 }
