@@ -4,7 +4,18 @@ import globals from 'globals';
 import ts from 'typescript-eslint';
 
 /** A layer may import only from the layers before it. */
-const LAYERS = ['types', 'transport', 'hub', 'server', 'cors', 'middleware', 'engine', 'gateway'];
+const LAYERS = [
+  'types',
+  'transport',
+  'hub',
+  'server',
+  'cors',
+  'http',
+  'middleware',
+  'engine',
+  'redis',
+  'gateway',
+];
 
 const restrict = (layer, ...patterns) => ({
   files: [`src/${layer}/**/*.ts`],
@@ -41,7 +52,7 @@ export default defineConfig(
     message: 'src/types knows no network.',
   }),
   restrict('gateway', {
-    regex: '^\\.\\./(?!(types/|middleware/|transport/webtransport/)?index\\.js$)',
+    regex: '^\\.\\./(?!(types/|http/|middleware/|redis/|transport/webtransport/|server/uws/)?index\\.js$)',
     message: 'The gateway stands on the public entry points alone.',
   }),
   { files: ['test/**/*.ts'], extends: [ts.configs.recommended] },

@@ -109,5 +109,7 @@ function toProblem(error: Error): HttpError {
   const code = error instanceof TidewireError ? error.code : undefined;
   // Topics and cursors come from the client.
   if (code === 'ERR_INVALID_CURSOR' || code === 'ERR_INVALID_TOPIC') return new HttpError(400, error.message);
+  if (code === 'ERR_BROKER_UNAVAILABLE')
+    return new HttpError(503, error.message, { headers: { 'retry-after': '1' } });
   return new HttpError(isAbort(error) || code === 'ERR_HUB_CLOSED' ? 503 : 500);
 }

@@ -1,5 +1,6 @@
 /** The stable `code` of every error that tidewire throws. docs/errors.md explains each. */
 export type ErrorCode =
+  | 'ERR_BROKER_UNAVAILABLE'
   | 'ERR_BUFFER_TOO_LARGE'
   | 'ERR_HTTP'
   | 'ERR_HUB_CLOSED'
@@ -21,7 +22,8 @@ export type ErrorCode =
   | 'ERR_REQUEST_ABORTED'
   | 'ERR_RESPONSE_ALREADY_WRITTEN'
   | 'ERR_ROUTE_CONFLICT'
-  | 'ERR_SERVER_CLOSED';
+  | 'ERR_SERVER_CLOSED'
+  | 'ERR_UNSUPPORTED';
 
 /** An error with a stable `code`. Match on the code; the message is for people and may change. */
 export class TidewireError extends Error {

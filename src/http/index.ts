@@ -1,0 +1,3 @@
+export * from './answers/index.js';
+export * from './cookies.js';
+export * from './input/index.js';
