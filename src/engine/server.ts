@@ -15,6 +15,7 @@ import { HttpContext } from '../server/context.js';
 import { dispatch } from '../server/dispatch.js';
 import { exchangeFor } from '../server/node/http2-exchange.js';
 import { UpgradeExchange } from '../server/node/upgrade-exchange.js';
+import { ownMessageSize } from '../server/routing/compose.js';
 import { Runtime, type Guest } from '../server/runtime.js';
 import { WebTransportExchange } from '../server/webtransport/exchange.js';
 import type { WebTransportListenOptions } from '../server/webtransport/listen.js';
@@ -102,6 +103,7 @@ export class Server extends EngineEmitter<EngineEvents> {
           );
       },
     });
+    ownMessageSize.set(this.handler, this.runtime.limits.maxMessageSize);
     // The package that `engine.io` uses, so that every policy that works there gives the same headers here.
     if (this.opts.cors) this.use(expressCors(this.opts.cors as expressCors.CorsOptions));
   }

@@ -1,7 +1,7 @@
 import { EventEmitter } from 'node:events';
 
 import type { NodeServer } from '../server/backend.js';
-import type { AnyContext } from '../server/routing/compose.js';
+import { ownMessageSize, type AnyContext } from '../server/routing/compose.js';
 import { RouteGroup } from '../server/routing/route-group.js';
 import { TidewireError } from '../types/errors.js';
 import { prefixOf } from './attach.js';
@@ -89,6 +89,7 @@ function mount(
     if (!ctx.done) await engine.handler(ctx);
   }
 
+  ownMessageSize.set(handler, engine.runtime.limits.maxMessageSize);
   group.handle(prefix, handler);
   if (!prefix.endsWith('/')) group.handle(`${prefix}/`, handler);
   return engine;

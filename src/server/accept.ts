@@ -8,9 +8,9 @@ import type {
 } from '../transport/connection.js';
 import type { Wire } from '../transport/message.js';
 import type { Sink } from '../transport/sink.js';
-import { NdjsonConn, ndjsonFarewell, ndjsonWire } from '../transport/stream/ndjson.js';
+import { NDJSON_FILLER, NdjsonConn, ndjsonFarewell, ndjsonWire } from '../transport/stream/ndjson.js';
 import { StreamSink } from '../transport/stream/sink.js';
-import { SseConn, sseFarewell, sseWire } from '../transport/stream/sse.js';
+import { SSE_FILLER, SseConn, sseFarewell, sseWire } from '../transport/stream/sse.js';
 import { WebSocketConn } from '../transport/websocket/connection.js';
 import { WebTransportConn, type WebTransportHandlers } from '../transport/webtransport/connection.js';
 import type { WebTransportSink } from '../transport/webtransport/sink.js';
@@ -120,7 +120,7 @@ export function switchProtocols(
     });
   }
   ctx.responder.handOver(101);
-  return { sink: upgraded.sink, wire: runtime.wires.get(upgraded.windowBits) };
+  return { sink: upgraded.sink, wire: runtime.wires.get(upgraded.deflate) };
 }
 
 export function acceptSse<P, S>(
@@ -131,7 +131,7 @@ export function acceptSse<P, S>(
   if (options.retry !== undefined) wholeNumber('retry', options.retry, 0);
   // The header is UTF-8, which Node hands over byte by byte.
   const lastEventId = Buffer.from(ctx.header('last-event-id') ?? '', 'latin1').toString() || undefined;
-  beginStream(ctx, 'text/event-stream; charset=utf-8');
+  beginStream(ctx, 'text/event-stream; charset=utf-8', SSE_FILLER);
   const sink = new StreamSink(ctx.exchange, sseFarewell);
   const conn = new SseConn<P, S>(init(ctx, sink, sseWire, remoteAddress, options), lastEventId);
   if (options.retry !== undefined && ctx.method !== 'HEAD') conn.retry(options.retry);
@@ -143,7 +143,7 @@ export function acceptNdjson<P, S>(
   options: Handlers<NdjsonConn<P, S>>,
 ): NdjsonConn<P, S> {
   const remoteAddress = admit(ctx);
-  beginStream(ctx, 'application/x-ndjson; charset=utf-8');
+  beginStream(ctx, 'application/x-ndjson; charset=utf-8', NDJSON_FILLER);
   return open(
     ctx,
     new NdjsonConn(
@@ -185,10 +185,10 @@ function pickProtocol(header: string | undefined, protocols: UpgradeOptions['pro
   );
 }
 
-function beginStream(ctx: Context<unknown, unknown>, type: string): void {
+function beginStream(ctx: Context<unknown, unknown>, type: string, opener: Buffer): void {
   forbidBuffering(ctx.responseHeaders);
   ctx.responseHeaders.set('content-type', type).delete('content-length');
-  ctx.exchange.begin(200, ctx.responder.ownHeaders());
+  ctx.exchange.begin(200, ctx.responder.ownHeaders(), opener);
   ctx.responder.handOver(200);
 }
 

@@ -5,7 +5,7 @@ import type { TlsOptions } from 'node:tls';
 
 import type { Upgraded, UpgradeTerms } from '../transport/sink.js';
 import type { Wheel } from '../transport/wheel.js';
-import type { Limits } from './options.js';
+import type { Limits, ServerOptions } from './options.js';
 
 export interface ListenOptions {
   /** Default 0: any free port. */
@@ -37,7 +37,7 @@ export function addressAt(host: string, port: number, secure: boolean): Address 
 
 export type NodeServer = NodeHttpServer | Http2SecureServer;
 
-/** Node's own objects. Whoever starts an answer on `response` must also end it. */
+/** Node's own objects, or stand-ins for them. Whoever starts an answer on `response` must also end it. */
 export interface RawExchange {
   readonly request: IncomingMessage | Http2ServerRequest;
   readonly response: ServerResponse | Http2ServerResponse;
@@ -50,8 +50,24 @@ export interface ExchangeWatcher {
   ended(complete: boolean): void;
 }
 
-/** One request and its answer. Header lists hold names and values in turn. Late calls do nothing. */
-export interface Exchange {
+/** The way of an answer to its client. Header lists hold names and values in turn. Late calls do nothing. */
+export interface Reply {
+  /** Whether the answer's head has been written, also through `raw`. */
+  readonly started: boolean;
+  /** Takes the place of an earlier watcher. */
+  watch(watcher: ExchangeWatcher): void;
+  /** Writes a whole answer. True if the socket has taken it all. */
+  respond(status: number, headers: string[], body: string | Buffer | undefined): boolean;
+  /** `opener` is bytes that the body may start with, for a back end that cannot send a head alone. */
+  begin(status: number, headers: string[], opener?: Buffer): void;
+  /** True if the socket has taken the bytes; otherwise the watcher is told when it has. */
+  write(bytes: Buffer): boolean;
+  end(last?: Buffer): void;
+  abort(): void;
+}
+
+/** One request and its answer. */
+export interface Exchange extends Reply {
   readonly method: string;
   /** The request target, as it was sent. */
   readonly url: string;
@@ -60,22 +76,11 @@ export interface Exchange {
   readonly peerAddress: string;
   /** What the client asks to switch to. */
   readonly wants: 'websocket' | 'webtransport' | undefined;
-  /** Whether the answer's head has been written, also through `raw`. */
-  readonly started: boolean;
   readonly raw: RawExchange | undefined;
   /** By lower-case name, with repeated lines joined. `host` also stands for HTTP/2's `:authority`. */
   header(name: string): string | undefined;
   headerList(): readonly string[];
   body(): Readable;
-  /** Takes the place of an earlier watcher. */
-  watch(watcher: ExchangeWatcher): void;
-  /** Writes a whole answer. True if the socket has taken it all. */
-  respond(status: number, headers: string[], body: string | Buffer | undefined): boolean;
-  begin(status: number, headers: string[]): void;
-  /** True if the socket has taken the bytes; otherwise the watcher is told when it has. */
-  write(bytes: Buffer): boolean;
-  end(last?: Buffer): void;
-  abort(): void;
   /** Returns the sink, an error that says what is wrong with the handshake, or nothing if the client has left. */
   upgrade(terms: UpgradeTerms): Upgraded | Error | undefined;
 }
@@ -85,6 +90,8 @@ export interface BackendHost {
   readonly limits: Limits;
   readonly wheel: Wheel;
   serve(exchange: Exchange): void;
+  /** The largest `maxMessageSize` of the server and the engines on its routes. */
+  largestMessage(): number;
   /** Whether a request to a shared server is ours. */
   claims(exchange: Exchange): boolean;
   report(error: Error): void;
@@ -100,6 +107,8 @@ export interface Listener {
 /** What speaks HTTP. The default is Node's own. Its members are not public: use one that tidewire ships. */
 export interface Backend {
   readonly name: string;
+  /** @internal Refuses the options that it cannot honour. */
+  check?(options: ServerOptions): void;
   /** @internal */
   listen(host: BackendHost, options: ListenOptions): Promise<{ listener: Listener; address: Address }>;
   /** @internal */

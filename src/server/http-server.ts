@@ -54,6 +54,7 @@ export class HttpServer<State = AnyState> extends ServeMux<State> {
       },
     }));
     this.#backend = options.backend ?? nodeBackend;
+    this.#backend.check?.(options);
     this.#backendHost = {
       limits: settings.limits,
       wheel: runtime.host.wheel,
@@ -61,6 +62,7 @@ export class HttpServer<State = AnyState> extends ServeMux<State> {
         const ctx = new HttpContext(exchange, runtime);
         dispatch(ctx, this.chainFor(ctx), this.#onError);
       },
+      largestMessage: () => Math.max(settings.limits.maxMessageSize, this.table.largestMessage),
       claims: (exchange) => this.owns(new HttpContext(exchange, runtime)),
       report: (error) => events.report(error),
     };

@@ -16,13 +16,18 @@ export async function tlsOptions({ cert, key, tls }: ListenOptions): Promise<Tls
   return { ...tls, cert: await pem('cert', cert), key: await pem('key', key) };
 }
 
+/** Whether a value is the PEM itself, and not its path. */
+export function isPem(value: string | Buffer): boolean {
+  return typeof value !== 'string' || value.includes('-----BEGIN');
+}
+
 async function pem(name: string, value: string | Buffer): Promise<string | Buffer> {
-  if (typeof value !== 'string' || value.includes('-----BEGIN')) return value;
+  if (isPem(value)) return value;
   try {
     return await readFile(value);
   } catch (error) {
     // Neither the value nor the cause is passed on if it may be a mangled key and no path.
-    const shown = value.length < 120 ? ` ${quote(value)}` : '';
+    const shown = value.length < 120 ? ` ${quote(String(value))}` : '';
     const { code } = error as NodeJS.ErrnoException;
     throw new TidewireError(
       'ERR_INVALID_OPTION',

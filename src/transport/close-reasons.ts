@@ -7,6 +7,7 @@ const CATALOGUE = {
   'heartbeat-timeout': { code: 1006, reconnect: true },
   'write-timeout': { code: 1006, reconnect: true },
   'slow-reader': { code: 1013, reconnect: true },
+  'pause-overflow': { code: 1013, reconnect: true },
   'handler-error': { code: 1011, reconnect: true },
   'broker-error': { code: 1011, reconnect: true },
   'history-gap': { code: 4410, reconnect: false },

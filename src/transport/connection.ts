@@ -353,6 +353,7 @@ export abstract class Connection<
 /** After any other close the application has turned the client away, and must not hear from it again. */
 const OPEN_TO_LATE_MESSAGES = new Set<CloseReason['kind']>([
   'server-shutdown',
+  'pause-overflow',
   'client-close',
   'connection-lost',
 ]);

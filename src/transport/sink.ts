@@ -40,6 +40,6 @@ export interface UpgradeTerms {
 
 export interface Upgraded {
   sink: Sink;
-  /** The window that our messages may be compressed with; none without permessage-deflate. */
-  windowBits: number | undefined;
+  /** The bits of the window that our messages may be compressed with, `native` if the sink compresses, or nothing. */
+  deflate: number | 'native' | undefined;
 }

@@ -8,6 +8,7 @@ import { WebSocketServer } from 'ws';
 
 import { afterTest } from '../support/cleanup.js';
 import { handshake, websocket } from '../support/clients.js';
+import { itUnless } from '../support/differences.js';
 import { engineClient, manualSession, nodeServer, startEngine, watchEngine } from '../support/engine.js';
 import { rawSocket, request } from '../support/http.js';
 import { serve } from '../support/server.js';
@@ -159,34 +160,37 @@ describe('engine server', () => {
     }
   });
 
-  it('shares a Node server: other requests pass on, and upgrades that nobody takes are closed', async () => {
-    const { url, port, server, sessions } = await startEngine({
-      path: '/rt/',
-      addTrailingSlash: false,
-      destroyUpgradeTimeout: 20,
-    });
-    const theirs = new WebSocketServer({ noServer: true });
-    server.on(
-      'upgrade',
-      (req, socket, head) => req.url === '/theirs' && theirs.handleUpgrade(req, socket, head, () => {}),
-    );
-    assert.equal((await request(url, POLL)).text, 'owner');
-    const other = await websocket(url, '/theirs');
-    assert.equal(await (await rawSocket(port, handshake('/nobody'))).ended, '');
-    assert.equal(other.socket.readyState, 1);
-    assert.equal(
-      (
-        await request(url, '/rt?EIO=4&transport=polling', {
-          headers: { connection: 'upgrade', upgrade: 'h2c' },
-        })
-      ).status,
-      200,
-    );
-    const { closed } = await sessions.next();
-    other.drop();
-    server.close();
-    assert.equal((await closed).reason, 'forced close');
-  });
+  itUnless('options')(
+    'shares a Node server: other requests pass on, and upgrades that nobody takes are closed',
+    async () => {
+      const { url, port, server, sessions } = await startEngine({
+        path: '/rt/',
+        addTrailingSlash: false,
+        destroyUpgradeTimeout: 20,
+      });
+      const theirs = new WebSocketServer({ noServer: true });
+      server.on(
+        'upgrade',
+        (req, socket, head) => req.url === '/theirs' && theirs.handleUpgrade(req, socket, head, () => {}),
+      );
+      assert.equal((await request(url, POLL)).text, 'owner');
+      const other = await websocket(url, '/theirs');
+      assert.equal(await (await rawSocket(port, handshake('/nobody'))).ended, '');
+      assert.equal(other.socket.readyState, 1);
+      assert.equal(
+        (
+          await request(url, '/rt?EIO=4&transport=polling', {
+            headers: { connection: 'upgrade', upgrade: 'h2c' },
+          })
+        ).status,
+        200,
+      );
+      const { closed } = await sessions.next();
+      other.drop();
+      server.close();
+      assert.equal((await closed).reason, 'forced close');
+    },
+  );
 
   it('can be handed requests, or listen by itself', async () => {
     const { engine } = watchEngine(new Server());
@@ -244,7 +248,7 @@ describe('engine on an HttpServer', () => {
     assert.deepEqual([(await direct.closed).code, (await client.post('4'.repeat(1001))).status], [1009, 413]);
   });
 
-  it('polls over HTTP/2', async function () {
+  itUnless('versions')('polls over HTTP/2', async function () {
     const pem = certificate(this);
     const { url, sessions } = await start(pem);
     const options = { http2: true, ca: pem.cert };

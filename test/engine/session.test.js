@@ -6,6 +6,7 @@ import fc from 'fast-check';
 
 import { afterTest } from '../support/cleanup.js';
 import { frame, rawWebSocket, websocket } from '../support/clients.js';
+import { differs } from '../support/differences.js';
 import { engineClient, heldPoll, manualSession, startEngine } from '../support/engine.js';
 import { rawSocket, request } from '../support/http.js';
 import { Inbox, range } from '../support/inbox.js';
@@ -329,7 +330,7 @@ describe('engine session', () => {
     }
     assert.deepEqual(
       alive.map(({ readyState }) => readyState),
-      ['open', 'open'],
+      [differs('life') ? 'closed' : 'open', 'open'],
     );
   });
 

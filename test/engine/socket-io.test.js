@@ -10,6 +10,7 @@ import { Server } from 'socket.io';
 import connectV2 from 'socket.io-client-v2';
 import { attachSocketIo, Server as Engine } from 'tidewire/engine';
 
+import { onUws } from '../support/backend.js';
 import { openPage } from '../support/browser.js';
 import { afterTest } from '../support/cleanup.js';
 import { engineClient, next, nodeServer, socketIoClient } from '../support/engine.js';
@@ -27,7 +28,7 @@ const TARGETS = {
   'an HttpServer': async () => serve().then((host) => ({ ...host, target: host.app })),
 };
 
-async function start(options, engineOptions, makeHost = TARGETS['a Node server']) {
+async function start(options, engineOptions, makeHost = TARGETS[onUws ? 'an HttpServer' : 'a Node server']) {
   const host = await makeHost();
   const io = attachSocketIo(new Server(options), host.target, engineOptions);
   const sockets = new Inbox();
@@ -126,7 +127,7 @@ describe('Socket.IO', () => {
   });
 
   it('does not let a keep-alive poll hold io.close() up', async () => {
-    const { url, port, server, io } = await start();
+    const { url, port, server, io } = await start({}, {}, TARGETS['a Node server']);
     server.keepAliveTimeout = 600_000;
     const { sid } = JSON.parse((await request(url, '/socket.io/?EIO=4&transport=polling')).text.slice(1));
     const arrived = once(server, 'request');

@@ -8,6 +8,7 @@ import { setImmediate as nextTurn } from 'node:timers/promises';
 import { HttpContext } from 'tidewire';
 import { EventEmitter, StringBuffer, toMsgpack } from 'tidewire/types';
 
+import { differs, itUnless } from '../support/differences.js';
 import { open, rawSocket, request } from '../support/http.js';
 import { deferred, Inbox } from '../support/inbox.js';
 import { serve } from '../support/server.js';
@@ -15,7 +16,7 @@ import { certificate } from '../support/system.js';
 
 const MiB = 1024 * 1024;
 
-for (const http2 of [false, true]) {
+for (const http2 of differs('versions') ? [false] : [false, true]) {
   describe(`HttpContext over HTTP/${http2 ? 2 : 1.1}`, () => {
     async function start(test, handler, options) {
       const pem = http2 ? certificate(test) : undefined;
@@ -352,7 +353,8 @@ describe('HttpContext on a bare socket', () => {
     app.post('/', (ctx) => ctx.text());
     const post = (length, header) =>
       rawSocket(port, `POST / HTTP/1.1\r\nHost: a\r\nContent-Length: ${length}\r\n${header}\r\n\r\n`);
-    assert.match(await (await post(11, 'Expect: 100-continue')).ended, /^HTTP\/1.1 413/);
+    const refused = await (await post(11, 'Expect: 100-continue')).until('}');
+    assert.match(refused, differs('expect') ? /^HTTP\/1.1 100.*HTTP\/1.1 413/s : /^HTTP\/1.1 413/);
     const invited = await post(2, 'Expect: 100-continue');
     await invited.until('100 Continue');
     invited.write('hi');
@@ -368,7 +370,7 @@ describe('HttpContext on a bare socket', () => {
     app.sse('/', {});
     const socket = await rawSocket(port, 'GET / HTTP/1.1\r\nHost: a\r\n\r\n');
     await socket.until('\r\n\r\n');
-    socket.write('garbage\r\n\r\n');
+    socket.end('garbage\r\n\r\n');
     assert.doesNotMatch(await socket.ended, /Bad Request/);
   });
 
@@ -378,14 +380,17 @@ describe('HttpContext on a bare socket', () => {
     assert.match(await (await rawSocket(port, upload)).ended, /^HTTP\/1.1 408.*bodyTimeout of 30 ms/s);
   });
 
-  it('keeps pipelined answers in order, and sends them before refusing garbage', async () => {
-    const { app, port } = await serve();
-    app.get('/{n}', ({ params: { n } }) => (n === '2' ? nextTurn(`<${n}>`) : `<${n}>`));
-    const get = (n) => `GET /${n} HTTP/1.1\r\nHost: a\r\n\r\n`;
-    assert.match(await (await rawSocket(port, [1, 2, 3].map(get).join(''))).until('<3>'), /<1>.*<2>.*<3>/s);
-    assert.match(await (await rawSocket(port, `${get(1)}garbage\r\n\r\n`)).ended, /<1>HTTP\/1.1 400/);
-    assert.match(await (await rawSocket(port)).end(get(1)).ended, /<1>$/);
-  });
+  itUnless('pipelining')(
+    'keeps pipelined answers in order, and sends them before refusing garbage',
+    async () => {
+      const { app, port } = await serve();
+      app.get('/{n}', ({ params: { n } }) => (n === '2' ? nextTurn(`<${n}>`) : `<${n}>`));
+      const get = (n) => `GET /${n} HTTP/1.1\r\nHost: a\r\n\r\n`;
+      assert.match(await (await rawSocket(port, [1, 2, 3].map(get).join(''))).until('<3>'), /<1>.*<2>.*<3>/s);
+      assert.match(await (await rawSocket(port, `${get(1)}garbage\r\n\r\n`)).ended, /<1>HTTP\/1.1 400/);
+      assert.match(await (await rawSocket(port)).end(get(1)).ended, /<1>$/);
+    },
+  );
 
   it('keeps a header beyond ASCII intact beside a text body', async () => {
     const { app, url } = await serve();

@@ -13,6 +13,7 @@ import { WebSocketServer } from 'ws';
 
 import { afterTest } from '../support/cleanup.js';
 import { handshake, sse, websocket } from '../support/clients.js';
+import { differs, itUnless } from '../support/differences.js';
 import { open, rawSocket, request } from '../support/http.js';
 import { deferred, Inbox, range } from '../support/inbox.js';
 import { captureConsole, serve } from '../support/server.js';
@@ -36,14 +37,15 @@ describe('HttpServer', () => {
     const ca = pem.cert;
     assert.deepEqual([announced.items, app.addresses.length], [[both, old], 3]);
     assert.equal((await request(url, '/')).text, '1.1 false');
-    assert.equal((await request(both.url, '/', { ca, http2: true })).text, '2.0 true');
+    if (!differs('versions'))
+      assert.equal((await request(both.url, '/', { ca, http2: true })).text, '2.0 true');
     for (const secure of [both, old]) assert.equal((await request(secure.url, '/', { ca })).text, '1.1 true');
     const socket = connectTls({ host: old.host, port: old.port, ca, ALPNProtocols: ['h2', 'http/1.1'] }).on(
       'error',
       () => {},
     );
     await once(socket, 'secureConnect');
-    assert.equal(socket.destroy().alpnProtocol, 'http/1.1');
+    assert.equal(socket.destroy().alpnProtocol, differs('versions') ? false : 'http/1.1');
   });
 
   it('says listening only once it is bound', async () => {
@@ -109,7 +111,7 @@ describe('HttpServer', () => {
         );
       });
 
-      it('refuses a head that is too large or too slow, naming the limit', async function () {
+      itUnless('parser')('refuses a head that is too large or too slow, naming the limit', async function () {
         const { talk, port } = await start(this, { maxHeaderSize: 1024, headersTimeout: 200 });
         assert.match(
           await talk(`GET / HTTP/1.1\r\nX: ${'x'.repeat(2000)}`),
@@ -119,7 +121,7 @@ describe('HttpServer', () => {
         assert.match(await (await rawSocket(port)).ended, secure ? /^$/ : /408/);
       });
 
-      it('closes an idle connection, but not one that awaits its answer', async function () {
+      itUnless('options')('closes an idle connection, but not one that awaits its answer', async function () {
         const { app, talk } = await start(this, { keepAliveTimeout: 100 });
         const [entered, release] = [deferred(), deferred()];
         app.get('/', () => 'quick').get('/slow', () => entered.resolve() ?? release);
@@ -132,24 +134,27 @@ describe('HttpServer', () => {
     });
   }
 
-  it('closes an idle HTTP/2 session, and does not take a reset upload for a whole one', async function () {
-    const pem = certificate(this);
-    const { app, url } = await serve({ limits: { keepAliveTimeout: 200 } }, pem);
-    const [entered, outcome] = [deferred(), deferred()];
-    app.post(
-      '/',
-      (ctx) => entered.resolve() ?? ctx.text().then(outcome.resolve, ({ code }) => outcome.resolve(code)),
-    );
-    const session = connectHttp2(url, { ca: pem.cert });
-    const stream = session.request({ ':method': 'POST' }).on('error', () => {});
-    stream.write('part');
-    await entered;
-    stream.destroy(new Error('gone'));
-    assert.equal(await outcome, 'ERR_REQUEST_ABORTED');
-    await once(session, 'goaway');
-  });
+  itUnless('versions')(
+    'closes an idle HTTP/2 session, and does not take a reset upload for a whole one',
+    async function () {
+      const pem = certificate(this);
+      const { app, url } = await serve({ limits: { keepAliveTimeout: 200 } }, pem);
+      const [entered, outcome] = [deferred(), deferred()];
+      app.post(
+        '/',
+        (ctx) => entered.resolve() ?? ctx.text().then(outcome.resolve, ({ code }) => outcome.resolve(code)),
+      );
+      const session = connectHttp2(url, { ca: pem.cert });
+      const stream = session.request({ ':method': 'POST' }).on('error', () => {});
+      stream.write('part');
+      await entered;
+      stream.destroy(new Error('gone'));
+      assert.equal(await outcome, 'ERR_REQUEST_ABORTED');
+      await once(session, 'goaway');
+    },
+  );
 
-  it('serves hundreds of large answers at once on one HTTP/2 session', async function () {
+  itUnless('versions')('serves hundreds of large answers at once on one HTTP/2 session', async function () {
     const pem = certificate(this);
     const { app, url } = await serve({}, pem);
     app.get('/', () => Buffer.alloc(200_000));
@@ -194,7 +199,7 @@ describe('HttpServer', () => {
       app.get('/hang', hang).sse('/', { open: assert.fail }).ws('/', {});
       const stuck = [
         request(url, '/hang'),
-        request(tls.url, '/hang', { http2: true, ca: pem.cert }),
+        request(tls.url, '/hang', { http2: !differs('versions'), ca: pem.cert }),
         websocket(url, '/hang'),
       ];
       for (const attempt of stuck) attempt.catch(() => {});

@@ -8,6 +8,7 @@ import { createServer } from 'tidewire';
 
 import { afterTest } from '../support/cleanup.js';
 import { ndjson, sse, websocket } from '../support/clients.js';
+import { differs } from '../support/differences.js';
 import { request } from '../support/http.js';
 import { serve } from '../support/server.js';
 import { need, tempFolder } from '../support/system.js';
@@ -78,7 +79,7 @@ describe('proxies', () => {
       .map((name) => `${name}_temp_path ${folder};`)
       .join(' ');
     const config = `daemon off; master_process off; pid ${folder}/pid; error_log stderr notice; events {}
-      http { access_log off; ${temps} gzip on; gzip_types *; server { listen unix:${socketPath}; location / { proxy_pass ${url}; } } }`;
+      http { access_log off; ${temps} gzip on; gzip_types *; server { listen unix:${socketPath}; location / { ${differs('versions') ? 'proxy_http_version 1.1;' : ''} proxy_pass ${url}; } } }`;
     writeFileSync(join(folder, 'nginx.conf'), config);
     const child = spawn(nginx, ['-e', 'stderr', '-c', join(folder, 'nginx.conf')], {
       stdio: ['ignore', 'ignore', 'pipe'],

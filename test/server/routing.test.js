@@ -6,6 +6,7 @@ import { setImmediate as nextTurn } from 'node:timers/promises';
 import fc from 'fast-check';
 import { HttpError, ServeMux } from 'tidewire';
 
+import { differs } from '../support/differences.js';
 import { rawSocket, request } from '../support/http.js';
 import { serve } from '../support/server.js';
 
@@ -42,8 +43,9 @@ describe('ServeMux', () => {
       ['GET', '/u/me/f/', { pattern: '/u/{id}/f/{path...}', id: 'me', path: '' }],
       ['GET', '/a/b/c', { pattern: 'api.example/a/{rest...}', rest: 'b/c' }, 'API.example.:8080'],
       ['GET', '/u/me', { pattern: '/u/me' }, 'api.example'],
-      ['GET', 'http://api.example/a/z', { pattern: 'api.example/a/{rest...}', rest: 'z' }],
     ];
+    if (!differs('parser'))
+      cases.push(['GET', 'http://api.example/a/z', { pattern: 'api.example/a/{rest...}', rest: 'z' }]);
     for (const order of [patterns, patterns.toReversed()]) {
       const { app, url } = await serve();
       for (const pattern of order) app.handle(pattern, describeRoute);
@@ -167,7 +169,7 @@ describe('ServeMux', () => {
     assert.deepEqual(await summary('PATCH'), [200, undefined, 'PATCH', '5']);
     assert.deepEqual(await summary('HEAD'), [200, undefined, '', '4']);
     assert.deepEqual(await summary('OPTIONS'), [204, allow, '', undefined]);
-    assert.deepEqual(await summary('OPTIONS', '*'), [204, undefined, '', undefined]);
+    if (!differs('parser')) assert.deepEqual(await summary('OPTIONS', '*'), [204, undefined, '', undefined]);
     assert.deepEqual(await summary('OPTIONS', '/own'), [200, undefined, 'own', '3']);
     assert.deepEqual(await summary('TRACE'), [405, allow, '', '']);
     app.fallback((ctx) => ctx.path);
@@ -178,9 +180,11 @@ describe('ServeMux', () => {
   it('refuses a malformed path or host with 400', async () => {
     const { app, url, port } = await serve();
     app.fallback(() => 'reached');
-    for (const path of ['/%zz', '/%ff', '*']) assert.equal((await request(url, path)).status, 400);
+    for (const path of ['/%zz', '/%ff', ...(differs('parser') ? [] : ['*'])])
+      assert.equal((await request(url, path)).status, 400);
     for (const host of ['a b', 'a/b', 'u@a', 'a:99999', '[:::]', 'a..b'])
       assert.match((await request(url, '/', { headers: { host } })).json.detail, /is not a host/);
+    if (differs('parser')) return;
     assert.match(
       await (await rawSocket(port, 'GET / HTTP/1.1\r\nHost: a\r\nhOST: b\r\n\r\n')).until('}'),
       /400.*more than one Host/s,

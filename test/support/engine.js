@@ -1,15 +1,17 @@
 import assert from 'node:assert/strict';
-import { once } from 'node:events';
+import { EventEmitter, once } from 'node:events';
 import { createServer } from 'node:http';
 
 import { Socket as EngineClient } from 'engine.io-client';
 import { io } from 'socket.io-client';
-import { attach } from 'tidewire/engine';
+import { attach, Server } from 'tidewire/engine';
 
+import { onUws } from './backend.js';
 import { afterTest } from './cleanup.js';
 import { websocket } from './clients.js';
 import { request } from './http.js';
 import { deferred, Inbox } from './inbox.js';
+import { serve } from './server.js';
 
 export async function nodeServer(listener = (_, response) => response.end('owner')) {
   const server = createServer(listener);
@@ -37,9 +39,21 @@ export function watchEngine(engine) {
   return { engine, sessions, refusals, errors };
 }
 
+/** An engine on a Node server, or on uWebSockets.js as a route. Either way `server` emits `request` for each. */
 export async function startEngine(options) {
-  const host = await nodeServer();
-  return { ...host, ...watchEngine(attach(host.server, options)) };
+  if (!onUws) {
+    const host = await nodeServer();
+    return { ...host, ...watchEngine(attach(host.server, options)) };
+  }
+  const [engine, server] = [
+    new Server({ ...options, strictOrigin: options?.strictOrigin ?? false }),
+    new EventEmitter(),
+  ];
+  const host = await serve({ trustProxy: options?.trustProxy });
+  host.app.handle('/engine.io/', (ctx) => engine.handler(ctx).finally(void server.emit('request')));
+  const watched = watchEngine(engine);
+  host.app.off('error', host.errors.push).on('error', watched.errors.push);
+  return { ...host, server, ...watched };
 }
 
 /** A client's `close` waits for an upgrade or a write that is under way, and keeps its timers until then. */

@@ -37,13 +37,18 @@ async function assertNothingLeft(kinds) {
 let rejections = [];
 process.on('unhandledRejection', (reason) => rejections.push(reason));
 
+async function checkAfterTest() {
+  await runCleanups();
+  await assertNothingLeft(/^(TCP|Process)/);
+  const unhandled = rejections;
+  rejections = [];
+  assert.deepEqual(unhandled, [], 'a promise was rejected unobserved');
+}
+
 export const mochaHooks = {
   async afterEach() {
-    await runCleanups();
-    await assertNothingLeft(/^(TCP|Process)/);
-    const unhandled = rejections;
-    rejections = [];
-    assert.deepEqual(unhandled, [], 'a promise was rejected unobserved');
+    // This fails the test. A throw would end the whole run.
+    await checkAfterTest().catch((error) => this.test.error(error));
   },
   async afterAll() {
     // Mocha's own deadline for this hook would count as a timer.

@@ -2,12 +2,13 @@ import assert from 'node:assert/strict';
 
 import { createServer, Hub } from 'tidewire';
 
+import { backend } from './backend.js';
 import { afterTest } from './cleanup.js';
 import { Inbox } from './inbox.js';
 
 /** A listening server. The test fails if an error is left in `errors` that it did not take. */
 export async function serve(options, listen) {
-  const app = createServer(options);
+  const app = createServer({ backend, ...options });
   const errors = new Inbox();
   app.on('error', errors.push);
   const address = await app.listen(listen);

@@ -8,7 +8,9 @@ import fc from 'fast-check';
 import { Connection, cors } from 'tidewire';
 import { BytesBuffer, StringBuffer } from 'tidewire/types';
 
+import { onUws } from '../support/backend.js';
 import { ndjson, sse, websocket } from '../support/clients.js';
+import { differs } from '../support/differences.js';
 import { deferred, Inbox, range } from '../support/inbox.js';
 import { makeHub, recorder, serve } from '../support/server.js';
 import { certificate } from '../support/system.js';
@@ -33,10 +35,12 @@ const TRANSPORTS = {
   'WebSocket over TLS': { ...WS, tls: true },
   'WebSocket, compressed': { ...WS, options: { perMessageDeflate: { threshold: 16 } } },
   SSE,
-  'SSE over HTTP/2': { ...SSE, tls: true, http2: true },
+  'SSE over TLS': { ...SSE, tls: true },
+  ...(!differs('versions') && { 'SSE over HTTP/2': { ...SSE, tls: true, http2: true } }),
   NDJSON,
   ...Object.fromEntries(
-    Object.entries(PROVIDERS).map(([name, sessions]) => [
+    // These have listeners of their own, whatever the back end.
+    Object.entries(onUws ? {} : PROVIDERS).map(([name, sessions]) => [
       `WebTransport over ${name}`,
       { ...WT, sessions, ...WT_FAULTS[name] },
     ]),

@@ -5,14 +5,16 @@ import { EventSource } from 'eventsource';
 
 import { afterTest } from '../support/cleanup.js';
 import { sse } from '../support/clients.js';
-import { rawSocket, request } from '../support/http.js';
+import { differs, itUnless } from '../support/differences.js';
+import { open, rawSocket, request } from '../support/http.js';
 import { recorder, serve } from '../support/server.js';
 
 /** The whole body of a stream whose `open` runs `script` and closes. */
 async function transcript(route, script, options) {
   const { app, url } = await serve();
   app[route]('/', { ...options, open: (conn) => conn.close(void script(conn)) });
-  return await request(url, '/');
+  const { text, headers } = await request(url, '/');
+  return { text: differs('streamStart') ? text.replace(/^(:\n\n| )/, '') : text, headers };
 }
 
 describe('SSE', () => {
@@ -64,8 +66,8 @@ describe('SSE', () => {
     const { app, port } = await serve();
     const { handlers, opened } = recorder();
     app.sse('/', handlers);
-    await rawSocket(port, 'GET / HTTP/1.1\r\nHost: a\r\nLast-Event-ID: \xc3\xa9\r\n\r\n');
-    assert.equal((await opened.next()).lastEventId, 'é');
+    await rawSocket(port, 'GET / HTTP/1.1\r\nHost: a\r\nLast-Event-ID: 1\xc3\xa92\r\n\r\n');
+    assert.equal((await opened.next()).lastEventId, '1é2');
   });
 
   it('sends its head before any event', async () => {
@@ -95,8 +97,13 @@ describe('NDJSON', () => {
 for (const [route, keepAlive] of Object.entries({ sse: ':\n\n', ndjson: ' ' })) {
   describe(`${route} route`, () => {
     it('sends keep-alives', async () => {
-      const { app, port } = await serve({ limits: { heartbeatInterval: 10 } });
+      const { app, url, port } = await serve({ limits: { heartbeatInterval: 10 } });
       app[route]('/', {});
+      let body = '';
+      for await (const chunk of await open(url, '/'))
+        if ((body += chunk).length >= 3 * keepAlive.length) break;
+      assert.equal(body.replaceAll(keepAlive, ''), '');
+      if (differs('versions')) return;
       const socket = await rawSocket(port, 'GET / HTTP/1.0\r\n\r\n');
       assert.match(await socket.until(`\r\n\r\n${keepAlive.repeat(3)}`), /^HTTP\/1.1 200/);
     });
@@ -112,7 +119,7 @@ for (const [route, keepAlive] of Object.entries({ sse: ':\n\n', ndjson: ' ' })) 
       );
     });
 
-    it('closes a stream that waits behind another on the same socket', async () => {
+    itUnless('pipelining')('closes a stream that waits behind another on the same socket', async () => {
       const { app, port } = await serve();
       const { handlers, opened, closed } = recorder();
       app[route]('/', handlers);

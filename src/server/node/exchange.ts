@@ -5,6 +5,7 @@ import type { Readable } from 'node:stream';
 import type { Upgraded, UpgradeTerms } from '../../transport/sink.js';
 import type { Exchange, ExchangeWatcher, RawExchange } from '../backend.js';
 import type { AnswerQueue } from './answer-queue.js';
+import { writeMergedHead } from './raw-headers.js';
 import { occupy, vacate } from './sockets.js';
 
 /** What the exchanges of one listener share. */
@@ -178,15 +179,8 @@ export class NodeExchange implements Exchange {
   protected writeHead(status: number, headers: string[]): void {
     if (this.#state.stopping) this.response.shouldKeepAlive = false;
     if (!this.response.shouldKeepAlive || this.#awaitsContinue) lingerFor(this.request);
-    // A list in `writeHead` would replace what middleware set on the raw response, its cookies too.
-    if (!this.#exposed) return void this.response.writeHead(status, headers);
-    for (let i = 0; i < headers.length; i += 2) {
-      const [name, value] = [headers[i] as string, headers[i + 1] as string];
-      if (name === 'set-cookie' || name === 'vary' || headers[i - 2] === name)
-        this.response.appendHeader(name, value);
-      else this.response.setHeader(name, value);
-    }
-    this.response.writeHead(status);
+    if (this.#exposed) writeMergedHead(this.response, status, headers);
+    else this.response.writeHead(status, headers);
   }
 
   /** Arranges for `finish` to be called. */

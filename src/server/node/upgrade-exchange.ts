@@ -5,6 +5,7 @@ import { Readable } from 'node:stream';
 import type { Upgraded, UpgradeTerms } from '../../transport/sink.js';
 import { WsHandshake } from '../../transport/websocket/ws-handshake.js';
 import { NodeExchange, type ListenerState } from './exchange.js';
+import { headerListOf } from './raw-headers.js';
 
 function destroy(this: Socket): void {
   this.destroy();
@@ -92,10 +93,10 @@ export class UpgradeExchange extends NodeExchange {
     if (!response) return [];
     this.#refusal = undefined;
     // Session middleware sets its cookie when the head is written. This only stores the head.
-    const headers = Object.entries(response.writeHead(101).getHeaders());
+    const headers = headerListOf(response.writeHead(101));
     if (response.socket) response.detachSocket(this.#socket);
     response.emit('close');
-    return headers.flatMap(([name, value = []]) => [value].flat().flatMap((line) => [name, String(line)]));
+    return headers;
   }
 }
 

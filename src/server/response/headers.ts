@@ -15,3 +15,7 @@ export function forbidBuffering(headers: HeaderBag): void {
   headers.set('cache-control', caching.includes('no-transform') ? caching : `${caching}, no-transform`);
   headers.set('x-accel-buffering', 'no');
 }
+
+export function hasNoBody(status: number): boolean {
+  return status === 204 || status === 205 || status === 304;
+}

@@ -1,5 +1,6 @@
 import { WRITE_SIZE } from '../../transport/limits.js';
 import { requireView, viewOf } from '../../transport/payload.js';
+import { SSE_FILLER } from '../../transport/stream/sse.js';
 import type { Alarm } from '../../transport/wheel.js';
 import { TidewireError, toError } from '../../types/errors.js';
 import type { ByteSource } from '../../types/growable-buffer.js';
@@ -7,7 +8,7 @@ import { HeaderBag } from '../../types/header-bag.js';
 import type { Exchange, ExchangeWatcher } from '../backend.js';
 import { requestAborted, tooLate } from '../http-error.js';
 import type { Runtime } from '../runtime.js';
-import { addVary, forbidBuffering } from './headers.js';
+import { addVary, forbidBuffering, hasNoBody } from './headers.js';
 import { adopt, cancel } from './source.js';
 
 /** Compresses one answer, either whole or piece by piece. */
@@ -260,10 +261,10 @@ export class Responder implements Alarm, ExchangeWatcher {
   async #pump(source: ByteSource): Promise<void> {
     let encoder: Encoder | undefined;
     let expected = NaN;
-    const begin = (type: string): void => {
+    const begin = (type: string, opener?: Buffer): void => {
       encoder = this.#encoderFor(type, undefined);
       expected = Number(this.#headers?.get('content-length'));
-      this.#exchange.begin(this.status, this.#headerList(type, undefined));
+      this.#exchange.begin(this.status, this.#headerList(type, undefined), encoder ? undefined : opener);
     };
     const checkLength = (wrong: boolean): void => {
       if (wrong)
@@ -281,7 +282,7 @@ export class Responder implements Alarm, ExchangeWatcher {
       // Other heads wait for the first chunk, so that a source that fails at once gets an error answer.
       if (/^text\/event-stream/i.test(this.#headers?.get('content-type') ?? '')) {
         forbidBuffering(this.headers);
-        begin(TEXT_TYPE);
+        begin(TEXT_TYPE, SSE_FILLER);
       }
       let size = 0;
       for await (const chunk of source) {
@@ -352,10 +353,6 @@ export class Responder implements Alarm, ExchangeWatcher {
     this.#runtime.pending.delete(this);
     this.#runtime.released();
   }
-}
-
-function hasNoBody(status: number): boolean {
-  return status === 204 || status === 205 || status === 304;
 }
 
 function alreadyAnswered(): TidewireError {

@@ -30,6 +30,9 @@ export type Step = (ctx: AnyContext) => PromiseLike<unknown> | undefined;
 /** Route middleware in this set also runs for the automatic answers to OPTIONS and to a wrong method. */
 export const seesPreflight = new WeakSet<object>();
 
+/** The handlers that accept WebSockets under a `maxMessageSize` of their own. */
+export const ownMessageSize = new WeakMap<object, number>();
+
 export function compose(middleware: readonly AnyMiddleware[], handler: AnyHandler): Step {
   const last: Step = (ctx) => {
     const result = handler(ctx);

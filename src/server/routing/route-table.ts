@@ -1,6 +1,6 @@
 import { quote, TidewireError } from '../../types/errors.js';
 import { NO_PARAMS } from '../context.js';
-import type { AnyHandler, AnyMiddleware, Step } from './compose.js';
+import { ownMessageSize, type AnyHandler, type AnyMiddleware, type Step } from './compose.js';
 import { PathTree } from './path-tree.js';
 import { conflicts, hasNarrowerPath, WEBSOCKET, type Pattern } from './pattern.js';
 
@@ -31,6 +31,11 @@ export class RouteTable {
 
   get hasHosts(): boolean {
     return this.#byHost.size > 0;
+  }
+
+  /** The largest message that a route with limits of its own takes, or 0. */
+  get largestMessage(): number {
+    return this.#routes.reduce((size, { handler }) => Math.max(size, ownMessageSize.get(handler) ?? 0), 0);
   }
 
   add(route: Route): void {

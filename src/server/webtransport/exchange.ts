@@ -1,5 +1,5 @@
-import { IncomingMessage, ServerResponse, STATUS_CODES } from 'node:http';
-import { Socket } from 'node:net';
+import { ServerResponse, STATUS_CODES } from 'node:http';
+import type { Socket } from 'node:net';
 import { Readable, Writable } from 'node:stream';
 
 import {
@@ -13,6 +13,7 @@ import { parseJson } from '../../types/codec.js';
 import { TidewireError } from '../../types/errors.js';
 import type { Exchange, ExchangeWatcher, RawExchange } from '../backend.js';
 import { requestAborted } from '../http-error.js';
+import { standInRequest } from '../stand-in/request.js';
 
 /** A request for a WebTransport session. Any answer to it is a refusal, of which only status and cause go out. */
 export class WebTransportExchange implements Exchange {
@@ -44,20 +45,7 @@ export class WebTransportExchange implements Exchange {
   /** Stand-ins, for middleware that was written for Node's server. */
   get raw(): RawExchange {
     if (this.#raw) return this.#raw;
-    const socket = Object.defineProperties(new Socket(), {
-      remoteAddress: { value: this.peerAddress },
-      encrypted: { value: true },
-    });
-    const { method, url, httpVersion } = this;
-    const request = Object.assign(new IncomingMessage(socket), {
-      method,
-      url,
-      httpVersion,
-      rawHeaders: this.headerList(),
-      complete: true,
-    });
-    request.headers = { ...this.#request.headers };
-    request.push(null);
+    const request = standInRequest(this);
     const response = new ServerResponse(request);
     response.assignSocket(new Writable({ write: (_chunk, _encoding, done) => done() }) as unknown as Socket);
     response.once('finish', () => this.#refuse(response.statusCode, undefined));

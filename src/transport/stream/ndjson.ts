@@ -27,7 +27,8 @@ function isJsonContainer(text: string): boolean {
 }
 
 /** A space becomes the start of the next line, so even a strict parser never meets an empty one. */
-const keepAlive = new Frame(Buffer.from(' '));
+export const NDJSON_FILLER: Buffer = Buffer.from(' ');
+const keepAlive = new Frame(NDJSON_FILLER);
 
 /**
  * A stream with one JSON value on each line. Text that is a JSON object or array is that line; other text

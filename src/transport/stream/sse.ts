@@ -29,7 +29,9 @@ export function sseFarewell(notice: CloseNotice): Buffer {
   return encodeEvent(new Message(JSON.stringify(notice), undefined, 'close'));
 }
 
-const keepAlive = new Frame(Buffer.from(':\n\n'));
+/** An empty comment, which clients ignore. */
+export const SSE_FILLER: Buffer = Buffer.from(':\n\n');
+const keepAlive = new Frame(SSE_FILLER);
 
 /**
  * A stream of server-sent events. The format knows one line end, so CR and CRLF in text arrive as LF.

@@ -2,6 +2,7 @@ import { constants, deflateRaw, deflateRawSync, type ZlibOptions } from 'node:zl
 
 import { Slice } from '../../types/slice.js';
 import { Frame, type Message, type PendingBytes, type Wire } from '../message.js';
+import type { Upgraded } from '../sink.js';
 import { BINARY, buildFrame, COMPRESSED, TEXT, textFrame } from './frames.js';
 
 export interface PerMessageDeflate {
@@ -31,20 +32,32 @@ export const plainWire: Wire = {
 /** The wires of one server. No context is kept between messages, so a frame fits all who share a window size. */
 export class WebSocketWires {
   readonly #options: Required<PerMessageDeflate> | undefined;
-  readonly #byWindow = new Map<number, Wire>();
+  readonly #wires = new Map<Upgraded['deflate'], Wire>();
 
   constructor(options: Required<PerMessageDeflate> | undefined) {
     this.#options = options;
   }
 
-  /** `windowBits` is what was negotiated, or `undefined` for no compression. */
-  get(windowBits: number | undefined): Wire {
+  get(deflate: Upgraded['deflate']): Wire {
+    const options = this.#options;
     // zlib has no raw stream with a window of 8 bits, and any message may go uncompressed.
-    if (!this.#options || windowBits === undefined || windowBits < 9) return plainWire;
-    let wire = this.#byWindow.get(windowBits);
-    if (!wire) this.#byWindow.set(windowBits, (wire = new DeflateWire(this.#options, windowBits)));
+    if (!options || deflate === undefined || deflate === 8) return plainWire;
+    let wire = this.#wires.get(deflate);
+    wire ??= deflate === 'native' ? markingWire(options.threshold) : new DeflateWire(options, deflate);
+    this.#wires.set(deflate, wire);
     return wire;
   }
+}
+
+/** For a sink that compresses: the payload stays as it is, and the frame's bit tells the sink to. */
+function markingWire(threshold: number): Wire {
+  return {
+    encode(message) {
+      const length = Buffer.byteLength(message.data);
+      if (length < threshold) return message.frameFor(plainWire);
+      return new Frame(buildFrame(opcode(message) | COMPRESSED, message.data, length), message);
+    },
+  };
 }
 
 class DeflateWire implements Wire {

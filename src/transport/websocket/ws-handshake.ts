@@ -48,7 +48,7 @@ export class WsHandshake {
     for (const server of this.#servers) {
       server.handleUpgrade(request, socket, head, (sink) => {
         sink.bind(socket, this.#limits);
-        attempt.outcome = { sink, windowBits: attempt.windowBits };
+        attempt.outcome = { sink, deflate: attempt.windowBits };
       });
       if (!(attempt.outcome instanceof Error)) break;
     }

@@ -1,0 +1,87 @@
+import { EventEmitter } from 'node:events';
+import { IncomingMessage } from 'node:http';
+import { isIPv6, type Socket } from 'node:net';
+import type { Readable } from 'node:stream';
+
+import type { Exchange } from '../backend.js';
+import { joinedHeader } from '../request/header-list.js';
+
+/** What middleware asks of `request.socket`. It carries no bytes. */
+class StandInSocket extends EventEmitter {
+  readonly remoteAddress: string;
+  readonly encrypted: boolean | undefined;
+  readonly readable = true;
+  readonly writable = true;
+
+  constructor({ peerAddress, secure }: Exchange) {
+    super();
+    this.remoteAddress = peerAddress;
+    this.encrypted = secure || undefined;
+  }
+
+  get remoteFamily(): string {
+    return isIPv6(this.remoteAddress) ? 'IPv6' : 'IPv4';
+  }
+
+  /** The rest have nothing to act on. */
+  destroy(): this {
+    return this;
+  }
+
+  setTimeout(): this {
+    return this;
+  }
+
+  setNoDelay(): this {
+    return this;
+  }
+
+  setKeepAlive(): this {
+    return this;
+  }
+}
+
+/** Node's request, for an exchange that has none. One with no body does not keep the exchange alive. */
+export function standInRequest(exchange: Exchange): IncomingMessage {
+  const request = new IncomingMessage(new StandInSocket(exchange) as unknown as Socket);
+  const list = [...exchange.headerList()];
+  const headers: Record<string, string | undefined> = {};
+  for (let i = 0; i < list.length; i += 2) {
+    const name = list[i] as string;
+    if (!name.startsWith(':')) headers[name] = joinedHeader(list, name);
+  }
+  request.method = exchange.method;
+  request.url = exchange.url;
+  request.httpVersion = exchange.httpVersion;
+  request.httpVersionMajor = Number(exchange.httpVersion[0]);
+  request.httpVersionMinor = Number(exchange.httpVersion[2]);
+  request.rawHeaders = list;
+  request.headers = headers;
+  // On the object itself, because Express replaces its prototype.
+  request._read = announcesBody(exchange) ? readerOf(request, exchange) : endAtOnce;
+  request.complete = request._read === endAtOnce;
+  return request;
+}
+
+function announcesBody(exchange: Exchange): boolean {
+  if (exchange.wants) return false;
+  return exchange.header('transfer-encoding') !== undefined || Number(exchange.header('content-length')) > 0;
+}
+
+function endAtOnce(this: IncomingMessage): void {
+  this.push(null);
+}
+
+function readerOf(request: IncomingMessage, exchange: Exchange): () => void {
+  let source: Readable | undefined;
+  const open = (): Readable =>
+    exchange
+      .body()
+      .on('data', (chunk: Buffer) => request.push(chunk) || source?.pause())
+      .once('end', () => {
+        request.complete = true;
+        request.push(null);
+      })
+      .once('close', () => request.complete || request.destroy(new Error('aborted')));
+  return () => (source ??= open()).resume();
+}

@@ -1,0 +1,176 @@
+import { TidewireError } from '../../types/errors.js';
+import { chosenReason, closeReason, type CloseReason } from '../close-reasons.js';
+import { WRITE_SIZE, type ConnectionLimits } from '../limits.js';
+import type { Sink, SinkOwner } from '../sink.js';
+import { closeText } from '../websocket/frames.js';
+import { CORK_SIZE, SENT, type NativeSocket } from './native.js';
+import { partsOf, type Cut, type Part } from './parts.js';
+
+/** What the sinks of one listener, and one set of limits, share. */
+export interface SinkTerms {
+  readonly limits: ConnectionLimits;
+  /** Builds from 2023 and before lose a large message that meets a full socket, unless that has a subscription. */
+  readonly losesLargeSends: boolean;
+}
+
+/** The ping whose answer shows that the client has read all that came before. */
+const FENCE = Buffer.from('closing');
+/** With more than this unconfirmed, a close waits for the fence: once closed, the socket is out of our hands. */
+const FENCE_AFTER = 64 * 1024;
+/** What a message that waits for `resume` costs beside its payload, roughly. */
+const OVERHEAD = 64;
+
+/** A WebSocket of uWebSockets.js. It may be used before `open`, as the upgrade can be put off. */
+export class UwsSink implements Sink {
+  owner!: SinkOwner;
+  readonly #terms: SinkTerms;
+  #socket: NativeSocket | undefined;
+  #closed = false;
+  /** The write that is not complete: its bytes if they are still to be handed over. */
+  #inFlight: Buffer | boolean = false;
+  #cut: Cut;
+  #unconfirmed = 0;
+  #closing: CloseReason | undefined;
+  /** While paused: the bytes that have come in since. Otherwise -1. */
+  #unread = -1;
+
+  constructor(terms: SinkTerms) {
+    this.#terms = terms;
+  }
+
+  put(bytes: Buffer): boolean {
+    const socket = this.#socket;
+    this.#inFlight = socket ? !this.#write(socket, bytes) : bytes;
+    return this.#inFlight === false;
+  }
+
+  finish(reason: CloseReason): void {
+    this.#closing = reason;
+    if (this.#unconfirmed > FENCE_AFTER) this.#socket?.ping(FENCE);
+    else this.#end();
+  }
+
+  terminate(): void {
+    this.#socket?.close();
+    this.closed(1006, '');
+  }
+
+  /** The socket cannot be paused, so the connection gathers its messages, up to a cap. */
+  pause(): void {
+    this.#unread = 0;
+  }
+
+  resume(): void {
+    this.#unread = -1;
+  }
+
+  open(socket: NativeSocket): void {
+    if (this.#closed) return socket.close();
+    this.#socket = socket;
+    if (this.#closing) this.#end();
+    else this.drain();
+  }
+
+  /** `bytes` are valid only during the call. */
+  message(bytes: ArrayBuffer, binary: boolean): void {
+    const { owner } = this;
+    const { maxMessageSize, maxBufferedAmount } = this.#terms.limits;
+    const size = bytes.byteLength;
+    owner.heard();
+    if (size > maxMessageSize) {
+      this.#refuse(
+        closeReason('message-too-large', `${size} bytes, over maxMessageSize of ${maxMessageSize}`),
+      );
+    } else if (this.#unread > maxBufferedAmount) {
+      const detail = `${this.#unread} bytes came in while paused, over maxBufferedAmount of ${maxBufferedAmount}`;
+      this.#refuse(closeReason('pause-overflow', detail));
+      // What gathered has been handed on. Anything later would follow a hole.
+      this.#unread = Infinity;
+    } else {
+      if (this.#unread >= 0) this.#unread += size + OVERHEAD;
+      // The text has been validated.
+      owner.received(binary ? Buffer.from(new Uint8Array(bytes)) : Buffer.from(bytes).toString());
+    }
+  }
+
+  /** The pong is already queued, outside the outbox, so the cap is held here. */
+  ping(): void {
+    const { maxBufferedAmount } = this.#terms.limits;
+    const queued = this.#socket?.getBufferedAmount() ?? 0;
+    this.owner.heard();
+    if (queued <= maxBufferedAmount + 2 * WRITE_SIZE) return;
+    const detail = `${queued} bytes queued, over maxBufferedAmount of ${maxBufferedAmount}`;
+    this.owner.closeWith(closeReason('slow-reader', detail));
+    this.terminate();
+  }
+
+  pong(payload: ArrayBuffer | undefined): void {
+    this.owner.heard();
+    if (!this.#closing) this.#unconfirmed = 0;
+    else if (!payload || FENCE.equals(new Uint8Array(payload))) this.#end();
+  }
+
+  drain(): void {
+    const inFlight = this.#inFlight;
+    if (inFlight === false || this.#socket?.getBufferedAmount() !== 0) return;
+    this.#inFlight = false;
+    if (inFlight === true || this.put(inFlight)) this.owner.written();
+  }
+
+  closed(code: number, text: string): void {
+    if (this.#closed) return;
+    this.#closed = true;
+    this.#socket = undefined;
+    const reason = code === 1006 ? this.#reasonFor(text) : chosenReason('client-close', code, text);
+    const byFault = code === 1006 && reason.kind !== 'connection-lost';
+    // Not at once: this may be inside the connection's own call to `finish` or `terminate`.
+    queueMicrotask(() => this.owner.ended(reason, byFault ? faultOf(reason) : undefined));
+  }
+
+  /** True if the operating system has taken it all. */
+  #write(socket: NativeSocket, bytes: Buffer): boolean {
+    const { list, cut } = partsOf(bytes, this.#cut);
+    this.#cut = cut;
+    this.#unconfirmed = Math.min(this.#unconfirmed + bytes.length, WRITE_SIZE);
+    if (this.#terms.losesLargeSends && (bytes.length >= CORK_SIZE || cut !== undefined)) socket.subscribe('');
+    if (list.length === 1) return send(socket, list[0] as Part) === SENT;
+    socket.cork(() => {
+      for (const part of list) send(socket, part);
+    });
+    return socket.getBufferedAmount() === 0;
+  }
+
+  #end(): void {
+    const { code, message } = this.#closing as CloseReason;
+    this.#socket?.end(code, closeText(message));
+  }
+
+  #refuse(reason: CloseReason): void {
+    this.owner.closeWith(reason, faultOf(reason));
+  }
+
+  /** uWebSockets.js cuts a faulty client off by itself, and tells why in words. */
+  #reasonFor(text: string): CloseReason {
+    if (text.includes('too big')) {
+      const what = text.includes('inflat') ? 'a message that does not inflate, or is' : 'a message';
+      return closeReason(
+        'message-too-large',
+        `${what} far over maxMessageSize of ${this.#terms.limits.maxMessageSize}`,
+      );
+    }
+    if (text.includes('UTF-8'))
+      return closeReason('invalid-payload', 'The text of a frame is not valid UTF-8');
+    return text.includes('invalid') ? closeReason('protocol-error', text) : closeReason('connection-lost');
+  }
+}
+
+function send(socket: NativeSocket, { kind, payload, binary, compress }: Part): number {
+  if (kind === 'message') return socket.send(payload, binary, compress);
+  if (kind === 'ping') return socket.ping(payload);
+  if (kind === 'first') return socket.sendFirstFragment(payload, binary, false);
+  return kind === 'last' ? socket.sendLastFragment(payload, false) : socket.sendFragment(payload, false);
+}
+
+function faultOf({ message }: CloseReason): Error {
+  return new TidewireError('ERR_INVALID_DATA', message);
+}
