@@ -1,7 +1,7 @@
 import { Packr, Unpackr } from 'msgpackr';
 
 import { TidewireError, toError } from './errors.js';
-import { checkMsgpack } from './msgpack-scan.js';
+import { checkMsgpack, type ContainerCheck } from './msgpack-scan.js';
 
 const packer = new Packr({ useRecords: false, variableMapSize: true, encodeUndefinedAsNil: true });
 // Maps are read as Maps, because msgpackr renames the key `__proto__` when it builds objects itself.
@@ -39,9 +39,14 @@ function withMaps(value: unknown): unknown {
  * @throws `ERR_INVALID_DATA`
  */
 export function fromMsgpack(bytes: Uint8Array): unknown {
+  return parseMsgpack(bytes);
+}
+
+/** As {@link fromMsgpack}, with `check` in place of the limit on depth. What that throws is the error's cause. */
+export function parseMsgpack(bytes: Uint8Array, check?: ContainerCheck): unknown {
   try {
     const buffer = Buffer.from(bytes.buffer, bytes.byteOffset, bytes.byteLength);
-    checkMsgpack(buffer);
+    checkMsgpack(buffer, check);
     return toPlain(unpacker.unpack(buffer));
   } catch (cause) {
     throw new TidewireError('ERR_INVALID_DATA', `Invalid MessagePack: ${toError(cause).message}`, { cause });

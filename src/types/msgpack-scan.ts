@@ -1,3 +1,6 @@
+/** Told of each array and map, with its level from 1 and its number of keys. It throws to refuse one. */
+export type ContainerCheck = (depth: number, keys: number) => void;
+
 const MAX_DEPTH = 256;
 /** One byte can stand for an empty map, which takes hundreds in memory. */
 const MAX_CONTAINERS = 250_000;
@@ -11,7 +14,7 @@ const NUMBER_SIZES = [4, 8, 1, 2, 4, 8, 1, 2, 4, 8];
  * Walks the structure without building it, and throws at what must not reach the decoder: too many or too deep
  * containers, and the extensions with which msgpackr makes errors, patterns and compiled readers.
  */
-export function checkMsgpack(bytes: Buffer): void {
+export function checkMsgpack(bytes: Buffer, check: ContainerCheck = checkDepth): void {
   /** How many values each open container still expects. */
   const open = [1];
   let containers = 0;
@@ -21,12 +24,13 @@ export function checkMsgpack(bytes: Buffer): void {
     if (at + size > bytes.length) throw new Error('the data ends too early');
     return bytes.readUIntBE((at += size) - size, size);
   };
-  const enter = (values: number): void => {
+  const enter = (values: number, keys = 0): void => {
     if (++containers > MAX_CONTAINERS)
       throw new Error(`more arrays and maps than the limit of ${MAX_CONTAINERS}`);
-    if (open.push(values) > MAX_DEPTH + 1)
-      throw new Error(`nested deeper than the limit of ${MAX_DEPTH} levels`);
+    if (at + values + keys > bytes.length) throw new Error('the data ends too early');
+    check(open.push(values + keys) - 1, keys);
   };
+  const enterMap = (size: number): void => enter(size, size);
   const skip = (size: number): void => void (at += size);
   const extension = (size: number): void => {
     const type = read(1);
@@ -40,7 +44,7 @@ export function checkMsgpack(bytes: Buffer): void {
     open.push(left - 1);
     const token = read(1);
     if (token < 0x80 || token >= 0xe0) continue;
-    if (token < 0x90) enter(2 * (token - 0x80));
+    if (token < 0x90) enterMap(token - 0x80);
     else if (token < 0xa0) enter(token - 0x90);
     else if (token < 0xc0) skip(token - 0xa0);
     else if (token === 0xc1) throw new Error('the byte 0xc1 is never used');
@@ -51,8 +55,12 @@ export function checkMsgpack(bytes: Buffer): void {
     else if (token < 0xd9) extension(1 << (token - 0xd4));
     else if (token < 0xdc) skip(read(1 << (token - 0xd9)));
     else if (token < 0xde) enter(read(2 << (token - 0xdc)));
-    else enter(2 * read(2 << (token - 0xde)));
+    else enterMap(read(2 << (token - 0xde)));
   }
   if (at !== bytes.length)
     throw new Error(at > bytes.length ? 'the data ends too early' : 'bytes follow the value');
+}
+
+function checkDepth(depth: number): void {
+  if (depth > MAX_DEPTH) throw new Error(`nested deeper than the limit of ${MAX_DEPTH} levels`);
 }

@@ -297,7 +297,8 @@ for (const http2 of [false, true]) {
         [[Buffer.from('"é"', 'latin1')], 400, /not valid utf-8; name its charset/],
         [['1', 'text/plain; charset=klingon'], 415, /klingon/],
         [[Buffer.from('fffe000031000000', 'hex')], 415, /utf-32le/],
-        [['1', undefined, { 'content-encoding': 'gzip' }], 415, /gzip/],
+        [['1', undefined, { 'content-encoding': 'compress' }], 415, /"compress"/],
+        [['plain', undefined, { 'content-encoding': 'gzip' }], 400, /not valid gzip/],
       ]) {
         const { json } = await post(...args);
         assert.equal(json.status, status);

@@ -84,12 +84,12 @@ function wasReset(source: Readable): boolean {
   return (source as { aborted?: boolean }).aborted === true;
 }
 
-export async function collect(body: Readable): Promise<Buffer> {
+export async function collect(body: AsyncIterable<Buffer>): Promise<Buffer> {
   let chunks: Buffer[] = [];
   const merged: Buffer[] = [];
   for await (const chunk of body) {
     // A body that arrives byte by byte must not cost an object for each.
-    if (chunks.push(chunk as Buffer) < 1024) continue;
+    if (chunks.push(chunk) < 1024) continue;
     merged.push(Buffer.concat(chunks));
     chunks = [];
   }

@@ -3,8 +3,7 @@ import type { Readable } from 'node:stream';
 import { parse as parseContentType } from 'content-type';
 
 import type { EventMap } from '../../types/event-emitter.js';
-import { fromMsgpack, parseJson } from '../../types/codec.js';
-import { quote, TidewireError, toError } from '../../types/errors.js';
+import { quote, TidewireError } from '../../types/errors.js';
 import { GuardedEmitter } from '../../types/guarded-emitter.js';
 import { HeaderBag } from '../../types/header-bag.js';
 import { ParameterBag } from '../../types/parameter-bag.js';
@@ -12,9 +11,11 @@ import type { Exchange } from '../backend.js';
 import { HttpError } from '../http-error.js';
 import type { Runtime } from '../runtime.js';
 import { BodyStream, collect } from './body.js';
+import { inflated } from './inflate.js';
+import { decodeJson, decodeMsgpack } from './parse.js';
 import { plainAddress, type Hop } from './proxy.js';
 import { checkAuthority, decodePath, hostOf, repeatsHost, splitAbsolute } from './target.js';
-import { decodeText } from './text.js';
+import { decodeText, wideCharset } from './text.js';
 
 /** The request's half of an `HttpContext`. Each part is made on first use. */
 export abstract class RequestView<Events extends EventMap<Events>> extends GuardedEmitter<Events> {
@@ -143,7 +144,7 @@ export abstract class RequestView<Events extends EventMap<Events>> extends Guard
     return authority.replace(defaultPort, '') !== this.authority.replace(defaultPort, '');
   }
 
-  /** The body as it arrives. Past {@link maxBodySize} the stream fails with a 413 `HttpError`. */
+  /** The body as it arrives, not inflated. Past {@link maxBodySize} the stream fails with a 413 `HttpError`. */
   get body(): Readable {
     if (this.openedBody) return this.openedBody;
     const { limits, host } = this.runtime;
@@ -157,18 +158,19 @@ export abstract class RequestView<Events extends EventMap<Events>> extends Guard
     return (this.openedBody = new BodyStream(() => this.exchange.body(), terms));
   }
 
-  /** The whole body. This and the other readers can be called more than once. */
+  /** The whole body, inflated if it is compressed. This and the other readers can be called more than once. */
   async bytes(): Promise<Buffer> {
-    if (this.#bytes) return await this.#bytes;
+    return await (this.#bytes ??= collect(this.content()));
+  }
+
+  /** @internal The inflated body, piece by piece. Works once, or any number of times after {@link bytes}. */
+  content(): AsyncIterable<Buffer> {
+    if (this.#bytes) return replay(this.#bytes);
     if (this.openedBody?.readableDidRead) {
       throw new TidewireError('ERR_BODY_ALREADY_READ', 'The body has already been read as a stream');
     }
     const coding = this.exchange.header('content-encoding');
-    if (coding && coding.toLowerCase() !== 'identity') {
-      const message = `The Content-Encoding ${quote(coding)} is not supported; send the body uncompressed`;
-      throw new HttpError(415, message, { headers: { 'accept-encoding': 'identity' } });
-    }
-    return await (this.#bytes = collect(this.body));
+    return coding ? inflated(() => this.body, coding, this.maxBodySize) : this.body;
   }
 
   /** The body, decoded by its byte-order mark, its declared charset, or as UTF-8. */
@@ -178,12 +180,14 @@ export abstract class RequestView<Events extends EventMap<Events>> extends Guard
 
   /** The body as JSON, whatever its media type. A malformed one is a 400. */
   async json(): Promise<unknown> {
-    return parseBody(await this.text(), parseJson, 'JSON');
+    const bytes = await this.bytes();
+    const text = decodeText(bytes, wideCharset(bytes) ?? this.contentType?.charset);
+    return decodeJson(text, this.runtime.limits, 'The body');
   }
 
   /** The body as MessagePack, whatever its media type. A malformed one is a 400. */
   async msgpack(): Promise<unknown> {
-    return parseBody(await this.bytes(), fromMsgpack, 'MessagePack');
+    return decodeMsgpack(await this.bytes(), this.runtime.limits, 'The body');
   }
 
   /** @internal @throws 400 if the request line or the host is unusable. */
@@ -201,15 +205,6 @@ export abstract class RequestView<Events extends EventMap<Events>> extends Guard
   }
 }
 
-function parseBody<Body extends string | Buffer>(
-  body: Body,
-  parse: (body: Body) => unknown,
-  format: string,
-): unknown {
-  if (body.length === 0) throw new HttpError(400, `The body is empty; ${format} was expected`);
-  try {
-    return parse(body);
-  } catch (cause) {
-    throw new HttpError(400, toError(cause).message, { cause });
-  }
+async function* replay(bytes: Promise<Buffer>): AsyncGenerator<Buffer> {
+  yield await bytes;
 }
