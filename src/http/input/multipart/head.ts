@@ -1,0 +1,93 @@
+import { parse as parseContentType } from 'content-type';
+
+import { HttpError } from '../../../server/http-error.js';
+import { decoderFor, narrowCharset } from '../../../server/request/text.js';
+import { quote } from '../../../types/errors.js';
+import { TOKEN } from '../../../types/header-bag.js';
+import { percentDecode } from '../form.js';
+import { malformed } from './scanner.js';
+
+export interface PartHead {
+  name: string;
+  /** As it was sent. */
+  filename: string | undefined;
+  type: string | undefined;
+  charset: string | undefined;
+}
+
+/** A value is quoted with escapes, or quoted as browsers do, who leave a backslash alone, or bare. */
+const PARAMETER =
+  /;\s*([^\s;=]+)\s*=\s*(?!\s)(?:"((?:\\.|[^"\\])*)"\s*|"([^"]*)"\s*|([^;"]*))(?=;|$)|;\s*(?=;|$)/gsy;
+const IDENTITY = /^(binary|[78]bit)$/i;
+
+/** Reads the headers of one part of a form in `charset`: RFC 7578, section 4. */
+export function parseHead(lines: string[], charset: string | undefined): PartHead {
+  const headers = headersOf(lines);
+  const encoding = headers.get('content-transfer-encoding');
+  if (encoding && !IDENTITY.test(encoding))
+    throw new HttpError(
+      415,
+      `The Content-Transfer-Encoding ${quote(encoding)} is not supported; send the bytes as they are`,
+    );
+
+  const disposition = Buffer.from(headers.get('content-disposition') ?? '', 'latin1');
+  const parameters = parametersOf(
+    decoderFor(narrowCharset(charset))(disposition, 'The name of a field or file'),
+  );
+  const name = textOf(parameters, 'name');
+  if (name === undefined) throw malformed('a part has no Content-Disposition with a name');
+  const media = parseContentType(headers.get('content-type') ?? '');
+  const halves = media.type.split('/');
+  return {
+    name,
+    filename: textOf(parameters, 'filename'),
+    type: halves.length === 2 && halves.every((half) => TOKEN.test(half)) ? media.type : undefined,
+    charset: media.parameters.charset,
+  };
+}
+
+function headersOf(lines: string[]): Map<string, string> {
+  const headers = new Map<string, string>();
+  // A line that starts with a blank continues the one before.
+  for (const line of lines.length === 0 ? [] : lines.join('\n').split(/\n(?![ \t])/)) {
+    const name = line.slice(0, Math.max(0, line.indexOf(':'))).toLowerCase();
+    if (!TOKEN.test(name)) throw malformed(`${quote(line)} is not a header`);
+    if (headers.has(name) && name.startsWith('content-')) throw malformed(`a part repeats ${quote(name)}`);
+    // Not `trim`, which takes the last byte of some UTF-8 characters for a space.
+    const value = line.slice(name.length + 1).replaceAll('\n', '');
+    headers.set(name, /[^ \t](?:.*[^ \t])?/s.exec(value)?.[0] ?? '');
+  }
+  return headers;
+}
+
+function parametersOf(disposition: string): Map<string, string> {
+  const parameters = new Map<string, string>();
+  const list = disposition.replace(/^[^;]*/, '');
+  let read = 0;
+  for (const [whole, key, escaped, quoted, bare] of list.matchAll(PARAMETER)) {
+    read += whole.length;
+    if (key === undefined) continue;
+    if (parameters.has(key.toLowerCase())) throw malformed(`a part repeats ${quote(key)}`);
+    parameters.set(key.toLowerCase(), escaped?.replace(/\\(["\\])/g, '$1') ?? quoted ?? bare?.trim() ?? '');
+  }
+  if (read < list.length) throw malformed(`the Content-Disposition ${quote(disposition)} cannot be read`);
+  return parameters;
+}
+
+/** A parameter in any of the spellings that clients have for text beyond ASCII. */
+function textOf(parameters: Map<string, string>, key: string): string | undefined {
+  const subject = `The ${key} of a part`;
+  const extended = parameters.get(`${key}*`);
+  if (extended !== undefined) {
+    // RFC 8187.
+    const [, charset, escaped] = /^([\w-]*)'[\w-]*'([ -~]*)$/.exec(extended) ?? [];
+    if (escaped === undefined) throw malformed(`${key}* must look like UTF-8''a%20b, not ${quote(extended)}`);
+    return decoderFor(charset)(percentDecode(escaped, false), subject);
+  }
+  const plain = parameters.get(key);
+  // RFC 2047, as .NET writes it.
+  const [, charset, base64] = /^=\?([\w-]+)\?B\?([\w+/=]*)\?=$/i.exec(plain ?? '') ?? [];
+  if (base64 !== undefined) return decoderFor(charset)(Buffer.from(base64, 'base64'), subject);
+  // Browsers escape these three and nothing else.
+  return plain?.replace(/%(22|0D|0A)/g, (escape) => decodeURIComponent(escape));
+}

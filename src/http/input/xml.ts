@@ -1,0 +1,80 @@
+import { SaxesParser } from 'saxes';
+
+import { HttpError } from '../../server/http-error.js';
+import { refusePrototypeKeys, ShapeMeter, type ShapeLimits } from '../../server/request/shape.js';
+import { decodeText, narrowCharset, wideCharset } from '../../server/request/text.js';
+import { quote } from '../../types/errors.js';
+
+const DECLARED_ENCODING = /^\s*<\?xml\s[^>]*?encoding\s*=\s*["']([\w.:-]+)["']/;
+
+interface Element {
+  /** Attributes and children, by the key that they will have. */
+  members: Map<string, unknown[]> | undefined;
+  text: string;
+}
+
+/**
+ * The content of the root element as plain data: `@name` for an attribute, a list for a name that repeats, and
+ * `#text` for text beside either. The parser reads no DTD, so nothing is expanded or fetched.
+ */
+export function decodeXml(bytes: Buffer, charset: string | undefined, limits: ShapeLimits): unknown {
+  const source = decodeText(
+    bytes,
+    wideCharset(bytes) ?? narrowCharset(charset || ownCharset(bytes)),
+  ).trimStart();
+  if (source === '') throw new HttpError(400, 'The body is empty; XML was expected');
+
+  const meter = new ShapeMeter(limits, 'The body');
+  const parser = new SaxesParser();
+  const open: Element[] = [];
+  let root: unknown;
+  const addText = (text: string): void => {
+    const element = open.at(-1);
+    if (element) element.text += text;
+  };
+
+  parser.on('error', (cause) => {
+    throw new HttpError(400, `Invalid XML at ${quote(cause.message)}`, { cause });
+  });
+  parser.on('doctype', (doctype) => {
+    if (/<!(ENTITY|ATTLIST)/.test(doctype))
+      throw new HttpError(400, 'The DOCTYPE declares entities or attributes, which is not allowed');
+  });
+  parser.on('opentagstart', () => {
+    meter.reach(open.push({ members: undefined, text: '' }));
+    meter.count(1);
+  });
+  parser.on('attribute', ({ name, value }) => {
+    meter.count(1);
+    add(open.at(-1) as Element, `@${name}`, value);
+  });
+  parser.on('text', addText);
+  parser.on('cdata', addText);
+  parser.on('closetag', ({ name }) => {
+    const value = valueOf(open.pop() as Element);
+    const parent = open.at(-1);
+    if (parent) add(parent, name, value);
+    else root = value;
+  });
+  parser.write(source).close();
+  return refusePrototypeKeys(root, 'The body');
+}
+
+/** The declaration counts after the mark and the `charset` parameter: RFC 7303, section 3.2. */
+function ownCharset(bytes: Buffer): string | undefined {
+  return DECLARED_ENCODING.exec(bytes.toString('latin1', 0, 1024))?.[1];
+}
+
+function add(element: Element, key: string, value: unknown): void {
+  const values = element.members?.get(key);
+  if (values) values.push(value);
+  else (element.members ??= new Map()).set(key, [value]);
+}
+
+function valueOf({ members, text }: Element): unknown {
+  if (!members) return text;
+  if (/[^ \t\r\n]/.test(text)) members.set('#text', [text]);
+  return Object.fromEntries(
+    Array.from(members, ([key, values]) => [key, values.length > 1 ? values : values[0]]),
+  );
+}
