@@ -11,13 +11,14 @@ export type { SubscribeOptions, Subscriber, Subscription } from './hub/subscript
 export type { Handlers, SessionHandlers, SseOptions, UpgradeOptions } from './server/accept.js';
 export type { Address, Backend, ListenOptions } from './server/backend.js';
 export { HttpContext } from './server/context.js';
-export type { ErrorHandler } from './server/dispatch.js';
-export { HttpError, type HttpErrorOptions } from './server/http-error.js';
+export { HttpError, type HttpErrorOptions, type ProblemDetails } from './server/http-error.js';
 export { createServer, HttpServer } from './server/http-server.js';
+export type { InjectOptions } from './server/inject/inject.js';
 export type { Limits, ServerOptions } from './server/options.js';
-export type { Handler, Middleware, Next } from './server/routing/compose.js';
+export type { ErrorHandler, Handler, Middleware, Next } from './server/routing/compose.js';
 export type { ParamsOf } from './server/routing/pattern.js';
 export type { RouteGroup } from './server/routing/route-group.js';
+export type { RouteInfo } from './server/routing/route-table.js';
 export type { WebTransportListenOptions } from './server/webtransport/listen.js';
 export { ServeMux } from './server/routing/serve-mux.js';
 

@@ -1,5 +1,6 @@
 import type { IncomingMessage, Server as NodeHttpServer, ServerResponse } from 'node:http';
 import type { Http2SecureServer, Http2ServerRequest, Http2ServerResponse } from 'node:http2';
+import type { Socket } from 'node:net';
 import type { Readable } from 'node:stream';
 import type { TlsOptions } from 'node:tls';
 
@@ -78,6 +79,8 @@ export interface Exchange {
   abort(): void;
   /** Returns the sink, an error that says what is wrong with the handshake, or nothing if the client has left. */
   upgrade(terms: UpgradeTerms): Upgraded | Error | undefined;
+  /** Gives up the socket, if the request has one to itself. The watcher is told when it closes; `abort` destroys it. */
+  takeSocket?(): Socket | undefined;
 }
 
 /** The server, as a back end sees it. */

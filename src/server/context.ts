@@ -1,3 +1,5 @@
+import type { Socket } from 'node:net';
+
 import type { AnyParams, AnyState, Connection } from '../transport/connection.js';
 import type { NdjsonConn } from '../transport/stream/ndjson.js';
 import type { SseConn } from '../transport/stream/sse.js';
@@ -19,11 +21,13 @@ import {
   type UpgradeOptions,
 } from './accept.js';
 import type { Exchange, RawExchange } from './backend.js';
+import { hijack } from './hijack.js';
 import { checkStatus, HttpError, requestAborted } from './http-error.js';
 import { RequestView } from './request/request-view.js';
 import { sendProblem } from './response/problem.js';
 import { Responder } from './response/responder.js';
 import { isFetchBody, isStream } from './response/source.js';
+import type { ErrorHandlers } from './routing/compose.js';
 import type { Runtime } from './runtime.js';
 
 export interface ContextEvents {
@@ -48,6 +52,8 @@ export class HttpContext<Params = AnyParams, State = AnyState> extends RequestVi
   answer: unknown;
   /** @internal Set by `cors()`. */
   originAllowed = false;
+  /** @internal Those of the groups and muxes that the request has entered, the innermost first. */
+  declare errorHandlers: ErrorHandlers | undefined;
   /** @internal Missing until `state` is first used. */
   madeState: State | undefined;
   #connection: Connection<Params, State> | undefined;
@@ -200,6 +206,18 @@ export class HttpContext<Params = AnyParams, State = AnyState> extends RequestVi
   /** Starts a stream of newline-delimited JSON. */
   ndjson(handlers: Handlers<NdjsonConn<Params, State>> = NO_PARAMS): NdjsonConn<Params, State> {
     return acceptNdjson(this, handlers);
+  }
+
+  /**
+   * Takes the HTTP/1 socket over. Nothing has been written to it, and nothing will be. The request ends when the
+   * socket closes; a closing server aborts {@link holdSignal}, and destroys the socket at its deadline.
+   *
+   * @throws `ERR_UNSUPPORTED` if the request has no socket of its own.
+   */
+  hijack(): Socket {
+    const socket = hijack(this);
+    this.onCleanup(() => this.#signal(this.#abortReason ?? requestAborted('The socket has closed')));
+    return socket;
   }
 
   /** @internal */

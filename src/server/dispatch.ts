@@ -1,20 +1,12 @@
-import type { AnyParams } from '../transport/connection.js';
 import { TidewireError, toError } from '../types/errors.js';
-import type { HttpContext } from './context.js';
-import { HttpError } from './http-error.js';
+import { HttpError, requestAborted } from './http-error.js';
+import { addVary } from './response/headers.js';
 import { prepareProblem, sendProblem } from './response/problem.js';
 import { isFetchBody, isStream } from './response/source.js';
-import type { AnyContext, Step } from './routing/compose.js';
-
-/**
- * Turns an error into an answer, as a handler would. `ctx.status` is already set. If it returns nothing and
- * writes nothing, the default answer is sent.
- */
-export type ErrorHandler<State> = (error: Error, ctx: HttpContext<AnyParams, State>) => unknown;
-type AnyErrorHandler = (error: Error, ctx: AnyContext) => unknown;
+import type { AnyContext, ErrorHandlers, Step } from './routing/compose.js';
 
 /** Runs a request's chain and writes its answer. A chain that never awaits makes no promise. Never throws. */
-export function dispatch(ctx: AnyContext, chain: Step, onError: AnyErrorHandler | undefined): void {
+export function dispatch(ctx: AnyContext, chain: Step, onError: ErrorHandlers | undefined): void {
   let rest: PromiseLike<unknown> | undefined;
   try {
     const running = chain(ctx);
@@ -51,7 +43,10 @@ function writeFetchBody(ctx: AnyContext, answer: Response | Blob): Promise<void>
     return ctx.responder.stream(answer.stream());
   }
   ctx.status = answer.status;
-  headers.merge(answer.headers);
+  // These two add to what middleware has set; the others replace it.
+  const [cookies, varies] = [headers.getAll('set-cookie'), headers.getAll('vary')];
+  headers.merge(answer.headers).set('set-cookie', [...cookies, ...answer.headers.getSetCookie()]);
+  if (varies.length > 0) addVary(headers, varies.join().split(/\s*,\s*/));
   // What fetch has received is already decoded, and the hop to its server is not ours.
   if (answer.type !== 'default')
     for (const name of ['content-encoding', 'content-length', 'connection', 'keep-alive'])
@@ -59,37 +54,75 @@ function writeFetchBody(ctx: AnyContext, answer: Response | Blob): Promise<void>
   return answer.body ? ctx.responder.stream(answer.body) : void ctx.send();
 }
 
-async function recover(ctx: AnyContext, error: Error, onError: AnyErrorHandler | undefined): Promise<void> {
-  const { runtime } = ctx;
+async function recover(ctx: AnyContext, error: Error, outermost: ErrorHandlers = []): Promise<void> {
   try {
-    if (ctx.done && isAbort(error)) return;
-    if (ctx.connection) {
-      ctx.connection.fault(error);
-      return;
-    }
-    const problem = toProblem(error);
-    const unexpected = problem !== error && problem.status === 500;
     if (ctx.done) {
-      runtime.report(error, ctx, !unexpected);
+      reportLate(ctx, error);
       return;
     }
-
-    if (unexpected) runtime.report(error, ctx, onError !== undefined);
-    ctx.answer = ctx.responder.streaming = undefined;
-    prepareProblem(ctx, problem);
-    ctx.answer = await onError?.(error, ctx);
-    if (ctx.answer === undefined && !ctx.responder.done) sendProblem(ctx, problem);
+    const problem = await consult(ctx, error, [...(ctx.errorHandlers ?? []), ...outermost]);
+    if (problem) sendProblem(ctx, problem);
     else await writeAnswer(ctx);
   } catch (thrown) {
-    if (thrown !== error) runtime.report(toError(thrown), ctx);
-    lastResort(ctx, thrown === error ? toProblem(error) : new HttpError(500));
+    ctx.runtime.report(toError(thrown), ctx);
+    lastResort(ctx);
   }
 }
 
-/** The error handler itself failed, or threw the error on. */
-function lastResort(ctx: AnyContext, problem: HttpError): void {
+/** Offers the error to each handler in turn. Resolves to the problem to send, unless one of them answered. */
+async function consult(
+  ctx: AnyContext,
+  first: Error,
+  handlers: ErrorHandlers,
+): Promise<HttpError | undefined> {
+  let error = first;
+  let problem = toProblem(error);
+  let faults = isFault(error, problem) ? [error] : [];
+  let answered = false;
+  for (const handler of handlers) {
+    ctx.answer = ctx.responder.streaming = undefined;
+    prepareProblem(ctx, problem);
+    let outcome: unknown;
+    try {
+      outcome = await handler(error, ctx);
+    } catch (thrown) {
+      outcome = toError(thrown);
+    }
+    if (outcome instanceof Error && ctx.done) {
+      if (outcome !== error) reportLate(ctx, outcome);
+    } else if (!(outcome instanceof Error)) {
+      ctx.answer = outcome;
+    } else if (outcome !== error) {
+      // Headers such as Retry-After belong to the error that has just been replaced.
+      for (const name of problem.headers.keys()) if (name !== 'connection') ctx.responseHeaders.delete(name);
+      problem = toProblem((error = outcome));
+      if (isFault(error, problem)) faults.push(error);
+      else if (problem.status < 500) faults = [];
+    }
+    answered = ctx.answer !== undefined || ctx.done;
+    if (answered) break;
+  }
+  for (const fault of faults)
+    ctx.runtime.report(fault, ctx, answered && fault === first && !ctx.responder.failure);
+  return answered ? undefined : problem;
+}
+
+/** It is too late to answer. */
+function reportLate(ctx: AnyContext, error: Error): void {
+  if (isAbort(error)) return;
+  if (ctx.connection) return ctx.connection.fault(error);
+  if (ctx.responder.hijacked) ctx.responder.abort(requestAborted('The handler of the socket failed'));
+  ctx.runtime.report(error, ctx, !isFault(error, toProblem(error)));
+}
+
+function isFault(error: Error, problem: HttpError): boolean {
+  return problem !== error && problem.status === 500;
+}
+
+/** The answer to the error could not be written. */
+function lastResort(ctx: AnyContext): void {
   try {
-    if (!ctx.done) sendProblem(ctx, problem);
+    if (!ctx.done) sendProblem(ctx, new HttpError(500));
   } catch (error) {
     ctx.responder.abort(toError(error));
   }

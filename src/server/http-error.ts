@@ -1,13 +1,33 @@
 import { STATUS_CODES } from 'node:http';
 
-import { TidewireError } from '../types/errors.js';
+import { quote, TidewireError } from '../types/errors.js';
 import { HeaderBag } from '../types/header-bag.js';
 import type { ParameterInit } from '../types/parameter-bag.js';
 
 export interface HttpErrorOptions extends ErrorOptions {
   /** Headers for the answer, such as `WWW-Authenticate`. */
   headers?: ParameterInit;
+  /** A URI that names the kind of problem. */
+  type?: string;
+  /** A short name for that kind. Default: the name of the status. */
+  title?: string;
+  /** A URI that names this occurrence. */
+  instance?: string;
+  /** Further members of the answer. The client sees them all. */
+  extensions?: Readonly<Record<string, unknown>>;
 }
+
+/** The body of an error's answer: RFC 9457. */
+export interface ProblemDetails {
+  type?: string;
+  title: string;
+  status: number;
+  detail: string;
+  instance?: string;
+  [extension: string]: unknown;
+}
+
+const STANDARD_MEMBERS = ['type', 'title', 'status', 'detail', 'instance'];
 
 /**
  * Throw it to answer with a status. Its message is shown to the client; that of any other error is not.
@@ -19,16 +39,31 @@ export class HttpError extends TidewireError {
   override name = 'HttpError';
   readonly status: number;
   readonly headers: HeaderBag;
+  readonly type: string | undefined;
+  readonly title: string;
+  readonly instance: string | undefined;
+  readonly extensions: Readonly<Record<string, unknown>>;
 
   constructor(status: number, message?: string, options?: HttpErrorOptions) {
     super('ERR_HTTP', message ?? titleOf(status), options);
     this.status = checkStatus(status, 400);
     this.headers = new HeaderBag(options?.headers);
+    this.type = options?.type;
+    this.title = options?.title ?? titleOf(status);
+    this.instance = options?.instance;
+    this.extensions = { ...options?.extensions };
+    const taken = STANDARD_MEMBERS.find((name) => name in this.extensions);
+    if (taken)
+      throw new TidewireError(
+        'ERR_INVALID_OPTION',
+        `extensions cannot hold the standard member ${quote(taken)}`,
+      );
   }
 
   /** Problem details, as in RFC 9457. */
-  toJSON(): { title: string; status: number; detail: string } {
-    return { title: titleOf(this.status), status: this.status, detail: this.message };
+  toJSON(): ProblemDetails {
+    const { type, title, status, message: detail, instance, extensions } = this;
+    return { ...(type && { type }), title, status, detail, ...(instance && { instance }), ...extensions };
   }
 }
 

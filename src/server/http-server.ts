@@ -5,10 +5,10 @@ import type { Listener as EventListener } from '../types/event-emitter.js';
 import { ReportingEmitter } from '../types/reporting-emitter.js';
 import type { Address, Backend, BackendHost, Listener, ListenOptions, NodeServer } from './backend.js';
 import { HttpContext } from './context.js';
-import { dispatch, type ErrorHandler } from './dispatch.js';
+import { dispatch } from './dispatch.js';
+import type { InjectOptions } from './inject/inject.js';
 import { nodeBackend } from './node/backend.js';
 import { resolveOptions, type Limits, type ServerOptions } from './options.js';
-import type { AnyContext } from './routing/compose.js';
 import { ServeMux } from './routing/serve-mux.js';
 import { Runtime } from './runtime.js';
 import { listenWebTransport, type WebTransportListenOptions } from './webtransport/listen.js';
@@ -40,7 +40,6 @@ export class HttpServer<State = AnyState> extends ServeMux<State> {
   readonly #listeners: Listener[] = [];
   readonly #addresses: Address[] = [];
   readonly #binding = new Set<Promise<unknown>>();
-  #onError: ((error: Error, ctx: AnyContext) => unknown) | undefined;
   #closed: Promise<void> | undefined;
 
   constructor(options: ServerOptions = {}) {
@@ -59,7 +58,7 @@ export class HttpServer<State = AnyState> extends ServeMux<State> {
       wheel: runtime.host.wheel,
       serve: (exchange) => {
         const ctx = new HttpContext(exchange, runtime);
-        dispatch(ctx, this.chainFor(ctx), this.#onError);
+        dispatch(ctx, this.chainFor(ctx), this.errorHandlers);
       },
       claims: (exchange) => this.owns(new HttpContext(exchange, runtime)),
       report: (error) => events.report(error),
@@ -110,10 +109,18 @@ export class HttpServer<State = AnyState> extends ServeMux<State> {
     return this.off(event, listener);
   }
 
-  /** Sets the handler for all that routes and middleware throw, and for 404 and 405. */
-  onError(handler: ErrorHandler<State>): this {
-    this.#onError = handler as (error: Error, ctx: AnyContext) => unknown;
-    return this;
+  /**
+   * Serves one request in memory, with no port. Resolves at the answer's head, so a stream can be read as it comes.
+   *
+   * @example
+   * const response = await app.inject('/users', { method: 'POST', json: { name: 'Ada' } });
+   */
+  async inject(url: string, options: InjectOptions = {}): Promise<Response> {
+    const { inject } = await import('./inject/inject.js');
+    return await inject(url, options, (exchange) => {
+      this.#checkOpen();
+      this.#backendHost.serve(exchange);
+    });
   }
 
   /** Adds a listener, and resolves once it is bound. Call it again for a further port. */

@@ -5,6 +5,7 @@ import type { Readable } from 'node:stream';
 import type { Upgraded, UpgradeTerms } from '../../transport/sink.js';
 import type { Exchange, ExchangeWatcher, RawExchange } from '../backend.js';
 import type { AnswerQueue } from './answer-queue.js';
+import { detachParser } from './detach-parser.js';
 import { occupy, vacate } from './sockets.js';
 
 /** What the exchanges of one listener share. */
@@ -39,6 +40,8 @@ export class NodeExchange implements Exchange {
   protected readonly request: IncomingMessage;
   protected watcher: ExchangeWatcher | undefined;
   protected over = false;
+  /** The application has the socket, so its close is the proper end. */
+  declare protected taken: true | undefined;
   readonly #response: ServerResponse | undefined;
   readonly #state: ListenerState;
   #onWritten: ((error?: Error | null) => void) | undefined;
@@ -175,6 +178,14 @@ export class NodeExchange implements Exchange {
     return new Error('The request is not a WebSocket handshake');
   }
 
+  takeSocket(): Socket | undefined {
+    // An earlier answer that is still queued holds the socket.
+    this.#state.answers?.flush();
+    if (this.httpVersion === '2.0' || !this.response.socket) return undefined;
+    this.taken = true;
+    return detachParser(this.request.socket);
+  }
+
   protected writeHead(status: number, headers: string[]): void {
     if (this.#state.stopping) this.response.shouldKeepAlive = false;
     if (!this.response.shouldKeepAlive || this.#awaitsContinue) lingerFor(this.request);
@@ -206,7 +217,7 @@ export class NodeExchange implements Exchange {
   protected finish(complete: boolean): void {
     if (this.over) return;
     this.over = true;
-    this.watcher?.ended(complete);
+    this.watcher?.ended(complete || this.taken === true);
   }
 
   #inviteBody(): void {

@@ -82,6 +82,13 @@ export class UpgradeExchange extends NodeExchange {
     return outcome;
   }
 
+  override takeSocket(): Socket {
+    this.#takeRawHeaders();
+    this.taken = true;
+    if (this.#head.length > 0) this.#socket.unshift(this.#head);
+    return this.#socket.off('end', destroy);
+  }
+
   protected override listen(): void {
     this.#socket.on('close', (this.#onClose = () => this.finish(this.#complete)));
   }

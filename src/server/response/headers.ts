@@ -15,3 +15,8 @@ export function forbidBuffering(headers: HeaderBag): void {
   headers.set('cache-control', caching.includes('no-transform') ? caching : `${caching}, no-transform`);
   headers.set('x-accel-buffering', 'no');
 }
+
+/** Every byte of the text's UTF-8, for a URL. Unlike `encodeURI` it does not throw on half a surrogate pair. */
+export function percentEncode(text: string): string {
+  return Buffer.from(text).toString('hex').toUpperCase().replace(/../g, '%$&');
+}

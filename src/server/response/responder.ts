@@ -26,6 +26,9 @@ export type EncoderChoice = (
   size: number | undefined,
 ) => Encoder | undefined;
 
+/** Sees a 200 before it is encoded, with no `body` for a stream. True if it has made the answer a 304. */
+export type Revalidator = (type: string | undefined, body: string | Uint8Array | undefined) => boolean;
+
 export interface ResponderOwner {
   /** Called once: the answer is out, or was cut short with `error`. */
   finished(error: Error | undefined): void;
@@ -49,6 +52,9 @@ export class Responder implements Alarm, ExchangeWatcher {
   concluded = false;
   varies: string[] | undefined;
   chooseEncoder: EncoderChoice | undefined;
+  /** These two are rare, so they take no room until they are set. */
+  declare revalidate: Revalidator | undefined;
+  declare hijacked: true | undefined;
   /** The stream that a handler started, and may not have awaited. */
   streaming: Promise<void> | undefined;
   readonly owner: ResponderOwner;
@@ -110,6 +116,7 @@ export class Responder implements Alarm, ExchangeWatcher {
           : typeof view === 'string'
             ? TEXT_TYPE
             : BYTES_TYPE;
+    if (status === 200 && this.revalidate?.(type, body)) return this.send(undefined);
     const size = body === undefined ? 0 : Buffer.byteLength(body);
     const encoder = this.#encoderFor(type, size);
     // The caller may reuse its buffer at once.
@@ -140,6 +147,10 @@ export class Responder implements Alarm, ExchangeWatcher {
     const source = adopt(input);
     try {
       if (!this.#isOpen()) return;
+      if ((this.status || 200) === 200 && this.revalidate?.(undefined, undefined)) {
+        this.send(undefined);
+        return;
+      }
       this.#claim();
       this.#source = source;
       this.status ||= 200;
@@ -165,6 +176,12 @@ export class Responder implements Alarm, ExchangeWatcher {
   handOver(status: number): void {
     this.status = status;
     this.#release();
+  }
+
+  /** The application has the socket. The request stays pending until that closes, under no deadline. */
+  hijack(): void {
+    this.hijacked = true;
+    this.#claim();
   }
 
   /** @throws unless an answer can still be started. */

@@ -20,6 +20,14 @@ export type Middleware<State = AnyState, Params = AnyParams> = (
   next: Next,
 ) => unknown;
 
+/**
+ * Sees an error, with `ctx.status` already set. It answers as a handler would, passes the error on by returning
+ * nothing, or translates it by returning or throwing another.
+ */
+export type ErrorHandler<State = AnyState> = (error: Error, ctx: HttpContext<AnyParams, State>) => unknown;
+
+export type AnyErrorHandler = (error: Error, ctx: AnyContext) => unknown;
+export type ErrorHandlers = readonly AnyErrorHandler[];
 export type AnyContext = HttpContext<unknown, unknown>;
 export type AnyHandler = Handler<unknown, unknown>;
 export type AnyMiddleware = Middleware<unknown, unknown>;
@@ -36,6 +44,15 @@ export function compose(middleware: readonly AnyMiddleware[], handler: AnyHandle
     return isPromise(result) ? result.then((value) => keep(ctx, value)) : void keep(ctx, result);
   };
   return middleware.reduceRight<Step>((rest, outer) => (ctx) => runAround(ctx, outer, rest), last);
+}
+
+/** Puts `handlers` before those that the request has so far. With none, the chain is left as it is. */
+export function withErrorHandlers(handlers: ErrorHandlers, chain: Step): Step {
+  if (handlers.length === 0) return chain;
+  return (ctx) => {
+    ctx.errorHandlers = ctx.errorHandlers ? [...handlers, ...ctx.errorHandlers] : handlers;
+    return chain(ctx);
+  };
 }
 
 function keep(ctx: AnyContext, value: unknown): unknown {

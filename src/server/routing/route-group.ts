@@ -5,9 +5,17 @@ import type { WebSocketConn } from '../../transport/websocket/connection.js';
 import { noop } from '../../types/checks.js';
 import { quote, TidewireError } from '../../types/errors.js';
 import type { Handlers, SessionHandlers, SseOptions, UpgradeOptions } from '../accept.js';
-import type { AnyHandler, AnyMiddleware, Handler, Middleware } from './compose.js';
+import type {
+  AnyErrorHandler,
+  AnyHandler,
+  AnyMiddleware,
+  ErrorHandler,
+  ErrorHandlers,
+  Handler,
+  Middleware,
+} from './compose.js';
 import { parsePattern, WEBSOCKET, WEBTRANSPORT, type ParamsOf } from './pattern.js';
-import type { RouteTable } from './route-table.js';
+import type { Route, RouteInfo, RouteTable } from './route-table.js';
 
 /** Any number of middleware, and then what answers. */
 type Chain<Path extends string, State, Last> = [...Middleware<State, ParamsOf<Path>>[], Last];
@@ -38,19 +46,35 @@ export class RouteGroup<State = AnyState, Prefix extends string = ''> {
   protected readonly table: RouteTable;
   /** @internal */
   protected readonly middleware: AnyMiddleware[] = [];
+  /** @internal */
+  protected readonly errorHandlers: AnyErrorHandler[] = [];
   readonly #prefix: string;
   readonly #scopes: (readonly AnyMiddleware[])[];
+  /** Without those of the mux itself, which also serve requests that have no route. */
+  readonly #errorScopes: ErrorHandlers[];
 
   /** @internal */
-  constructor(table: RouteTable, prefix: string, outer: (readonly AnyMiddleware[])[]) {
+  constructor(table: RouteTable, prefix: string, outer?: Pick<Route, 'scopes' | 'errorScopes'>) {
     this.table = table;
     this.#prefix = prefix;
-    this.#scopes = [...outer, this.middleware];
+    this.#scopes = [...(outer?.scopes ?? []), this.middleware];
+    this.#errorScopes = outer ? [this.errorHandlers, ...outer.errorScopes] : [];
   }
 
   /** Adds middleware to all routes of the group, also to those that are already there. */
   use(...middleware: Middleware<State>[]): this {
     this.middleware.push(...functions('use', middleware));
+    this.table.recompose();
+    return this;
+  }
+
+  /**
+   * Adds handlers for all that the routes and their middleware throw; on a server also for 404. They are asked
+   * in order, those of inner groups first, until one answers.
+   */
+  onError(...handlers: ErrorHandler<State>[]): this {
+    functions('onError', handlers);
+    this.errorHandlers.push(...(handlers as AnyErrorHandler[]));
     this.table.recompose();
     return this;
   }
@@ -67,7 +91,8 @@ export class RouteGroup<State = AnyState, Prefix extends string = ''> {
       );
     }
     const full = this.#prefix.replace(/\/$/, '') + prefix;
-    return new RouteGroup<State, `${Prefix}${Path}`>(this.table, full, this.#scopes).use(
+    const outer = { scopes: this.#scopes, errorScopes: this.#errorScopes };
+    return new RouteGroup<State, `${Prefix}${Path}`>(this.table, full, outer).use(
       ...(middleware as Middleware<State>[]),
     );
   }
@@ -146,16 +171,18 @@ export class RouteGroup<State = AnyState, Prefix extends string = ''> {
       const accepted = ctx[accept](handlers);
       return accepted instanceof Promise ? accepted.then(noop) : undefined;
     };
-    return this.#add(method, pattern, [...chain.slice(0, -1), handler]);
+    return this.#add(method, pattern, [...chain.slice(0, -1), handler], accept === 'upgrade' ? 'ws' : accept);
   }
 
-  #add(method: string, source: string, chain: readonly unknown[]): this {
+  #add(method: string, source: string, chain: readonly unknown[], kind: RouteInfo['kind'] = 'http'): this {
     const pattern = parsePattern(source, this.#prefix, method);
     const [handler] = functions(quote(pattern.text), [chain.at(-1)]);
     this.table.add({
+      kind,
       pattern,
       names: pattern.segments.filter(({ kind }) => kind !== 'literal').map(({ text }) => text),
       scopes: this.#scopes,
+      errorScopes: this.#errorScopes,
       middleware: functions(quote(pattern.text), chain.slice(0, -1)),
       handler: handler as AnyHandler,
       chain: undefined,

@@ -1,15 +1,30 @@
 import { quote, TidewireError } from '../../types/errors.js';
 import { NO_PARAMS } from '../context.js';
-import type { AnyHandler, AnyMiddleware, Step } from './compose.js';
+import type { AnyHandler, AnyMiddleware, ErrorHandlers, Step } from './compose.js';
 import { PathTree } from './path-tree.js';
 import { conflicts, hasNarrowerPath, WEBSOCKET, type Pattern } from './pattern.js';
 
+export interface RouteInfo {
+  readonly kind: 'http' | 'ws' | 'webTransport' | 'sse' | 'ndjson';
+  /** Missing if the route takes every method. */
+  readonly method: string | undefined;
+  /** Missing if it takes every host. */
+  readonly host: string | undefined;
+  /** With the prefixes of its groups, such as `/users/{id}`. */
+  readonly path: string;
+  /** As in `ctx.pattern`. */
+  readonly pattern: string;
+}
+
 export interface Route {
+  readonly kind: RouteInfo['kind'];
   readonly pattern: Pattern;
   /** The name of each wildcard, in order. */
   readonly names: readonly string[];
   /** The middleware lists of the app and of each group around the route. They may still grow. */
   readonly scopes: readonly (readonly AnyMiddleware[])[];
+  /** The error handlers of each group around the route, the innermost first. They may still grow. */
+  readonly errorScopes: readonly ErrorHandlers[];
   readonly middleware: readonly AnyMiddleware[];
   readonly handler: AnyHandler;
   /** The composed chain, made on first use. */
@@ -53,7 +68,17 @@ export class RouteTable {
     tree.add(pattern.segments, route);
   }
 
-  /** Middleware was added somewhere. */
+  list(): RouteInfo[] {
+    return this.#routes.map(({ kind, pattern: { method, host, text } }) => ({
+      kind,
+      method: method.split(' ')[0] || undefined,
+      host: host || undefined,
+      path: text.slice(text.indexOf('/')),
+      pattern: text,
+    }));
+  }
+
+  /** Middleware or an error handler was added somewhere. */
   recompose(): void {
     for (const route of this.#routes) route.chain = undefined;
   }

@@ -9,6 +9,7 @@ import { decodePath, encodePath, hostOf } from '../request/target.js';
 import {
   compose,
   seesPreflight,
+  withErrorHandlers,
   type AnyContext,
   type AnyHandler,
   type Handler,
@@ -16,7 +17,7 @@ import {
 } from './compose.js';
 import { WEBSOCKET, WEBTRANSPORT } from './pattern.js';
 import { RouteGroup } from './route-group.js';
-import { RouteTable, type Match, type Route } from './route-table.js';
+import { RouteTable, type Match, type Route, type RouteInfo } from './route-table.js';
 
 const UNCLEAN = /\/\/|\/\.\.?(?:\/|$)/;
 
@@ -25,7 +26,7 @@ export class ServeMux<State = AnyState> extends RouteGroup<State> {
   #fallback: AnyHandler | undefined;
 
   constructor(fallback?: Handler<AnyParams, State>) {
-    super(new RouteTable(), '', []);
+    super(new RouteTable(), '');
     if (fallback) this.fallback(fallback);
   }
 
@@ -33,6 +34,11 @@ export class ServeMux<State = AnyState> extends RouteGroup<State> {
   fallback(handler: Handler<AnyParams, State>): this {
     this.#fallback = handler as AnyHandler;
     return this;
+  }
+
+  /** The routes, in the order in which they were added. */
+  get routes(): RouteInfo[] {
+    return this.table.list();
   }
 
   /** The route that a request would take. */
@@ -45,7 +51,7 @@ export class ServeMux<State = AnyState> extends RouteGroup<State> {
 
   /** This mux as a handler. It matches the request's whole path. */
   readonly serve = async (ctx: HttpContext<unknown, State>): Promise<unknown> => {
-    await this.chainFor(ctx)(ctx);
+    await withErrorHandlers(this.errorHandlers, this.chainFor(ctx))(ctx);
     return ctx.answer;
   };
 
@@ -97,7 +103,10 @@ export class ServeMux<State = AnyState> extends RouteGroup<State> {
 
     const { route } = match;
     ctx.routed(route.pattern.text, match.params);
-    return (route.chain ??= compose([...route.scopes.flat(), ...route.middleware], route.handler));
+    return (route.chain ??= withErrorHandlers(
+      route.errorScopes.flat(),
+      compose([...route.scopes.flat(), ...route.middleware], route.handler),
+    ));
   }
 
   #unmatched(ctx: AnyContext, host: string): Step {
@@ -114,9 +123,10 @@ export class ServeMux<State = AnyState> extends RouteGroup<State> {
       const policies = [...first.route.scopes.slice(1).flat(), ...first.route.middleware].filter((own) =>
         seesPreflight.has(own),
       );
-      return compose([...this.middleware, ...policies], () => {
+      const chain = compose([...this.middleware, ...policies], () => {
         throw error;
       });
+      return withErrorHandlers(first.route.errorScopes.flat(), chain);
     };
     if (others.has(WEBSOCKET) && (ctx.method === 'GET' || ctx.method === 'HEAD'))
       return refuse(upgradeRequired(ctx));
@@ -134,7 +144,8 @@ export class ServeMux<State = AnyState> extends RouteGroup<State> {
       (asked === undefined ? undefined : this.table.match(asked, host, ctx.path)) ?? first;
     ctx.routed(route.pattern.text, params);
     const middleware = [...route.scopes.flat(), ...route.middleware.filter((own) => seesPreflight.has(own))];
-    return compose(middleware, () => void ctx.responseHeaders.set('allow', allow));
+    const chain = compose(middleware, () => void ctx.responseHeaders.set('allow', allow));
+    return withErrorHandlers(route.errorScopes.flat(), chain);
   }
 
   #redirect(path: string): Step {
