@@ -1,1 +1,15 @@
-export {};
+export { fromConnect, type ConnectMiddleware } from '../adapters/connect.js';
+export { fromFetch, type FetchHandler, type FromFetchOptions } from '../adapters/fetch.js';
+export { html, json, text } from './bodies.js';
+export { notModified, type Validators } from './conditions.js';
+export { etag, type EtagOptions } from './etag.js';
+export { exposeErrors } from './expose-errors.js';
+export { attachment } from './files/attachment.js';
+export type { FileOptions } from './files/options.js';
+export { sendFile, type SendFileOptions } from './files/send-file.js';
+export { staticFiles, type StaticOptions } from './files/static-files.js';
+export { markup, unsafeMarkup, type Markup, type MarkupValue } from './markup.js';
+export { accepts, encoders, negotiate, type AnswerEncoder, type AnswerEncoders } from './negotiate.js';
+export { pathTo } from './path-to.js';
+export { redirect, type RedirectOptions } from './redirect.js';
+export { render, views, type Renderer, type ViewData, type ViewsOptions } from './views.js';
