@@ -19,3 +19,8 @@ export function forbidBuffering(headers: HeaderBag): void {
 export function hasNoBody(status: number): boolean {
   return status === 204 || status === 205 || status === 304;
 }
+
+/** Every byte of the text's UTF-8, for a URL. Unlike `encodeURI` it does not throw on half a surrogate pair. */
+export function percentEncode(text: string): string {
+  return Buffer.from(text).toString('hex').toUpperCase().replace(/../g, '%$&');
+}
