@@ -1,3 +1,5 @@
+import type { Relay } from './relay.js';
+
 /** A place in a topic. Offsets only grow within an epoch, and need not be consecutive. */
 export interface Position {
   /** Names one unbroken history. Letters, digits, `_` and `-`. */
@@ -54,6 +56,8 @@ export interface TopicListener {
 
 /** Orders, stores and hands out the messages of one hub. */
 export interface Broker {
+  /** Carries bytes between the processes that share this broker. */
+  readonly relay?: Relay;
   /** Called once, first. A `count` of 0 means no history. */
   open(history: HistoryLimits): void;
   /** Resolves when the message has its place. The broker may keep `data`; nobody changes it. */

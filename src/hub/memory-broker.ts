@@ -3,6 +3,8 @@ import { randomBytes } from 'node:crypto';
 import { Slice } from '../types/slice.js';
 import type { Broker, Entry, HistoryLimits, Page, PageLimit, Position, TopicListener } from './broker.js';
 import { History, TopicLog } from './history.js';
+import { MemoryRelay } from './memory-relay.js';
+import type { Relay } from './relay.js';
 import { hashTopic } from './topics.js';
 
 const BUCKETS = 16_384;
@@ -12,6 +14,7 @@ const BUCKETS = 16_384;
  * topic needs no state until it has a listener or a history.
  */
 export class MemoryBroker implements Broker {
+  readonly relay: Relay = new MemoryRelay();
   readonly #epoch = randomBytes(6).toString('hex');
   readonly #logs = new Map<string, TopicLog>();
   readonly #listeners = new Map<string, Set<TopicListener>>();

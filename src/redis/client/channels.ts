@@ -1,0 +1,141 @@
+import { noop } from '../../types/checks.js';
+import { fromDriver, replyCode, unavailable } from './errors.js';
+import type { Link } from './link.js';
+import { Pool, type Line } from './pool.js';
+import type { Settings } from './settings.js';
+import type { Topology } from './topology.js';
+
+export interface ChannelListener {
+  /** All that is published from now on arrives, until `interrupted`. */
+  subscribed(): void;
+  message(data: Buffer): void;
+  /** The subscription broke, or could not be made. It is tried until `subscribed` is called. */
+  interrupted(error: Error): void;
+}
+
+interface Channel {
+  readonly name: string;
+  readonly listener: ChannelListener;
+  /** Where it was asked for. */
+  link: Link | undefined;
+  confirmed: boolean;
+  interrupted: boolean;
+  redirected: boolean;
+}
+
+const RETRY = 250;
+
+/** Keeps sharded channels subscribed, on one connection to each primary. A channel has one listener. */
+export class Channels {
+  readonly #channels = new Map<string, Channel>();
+  readonly #settings: Settings;
+  readonly #topology: Topology;
+  readonly #pool: Pool;
+  #retry: NodeJS.Timeout | undefined;
+  #closed = false;
+
+  /** `changed` must lead to `reconcile`, as must a change of the topology. */
+  constructor(settings: Settings, topology: Topology, changed: () => void) {
+    this.#settings = settings;
+    this.#topology = topology;
+    this.#pool = new Pool(settings, {
+      changed,
+      message: (name, data) => this.#channels.get(name)?.listener.message(data),
+      moved: () => this.#retrySoon(),
+    });
+  }
+
+  get lines(): Line[] {
+    return this.#topology.primaries.map((address) => this.#pool.line(address));
+  }
+
+  /** May call `interrupted` before it returns. */
+  add(name: string, listener: ChannelListener): void {
+    if (this.#closed) return listener.interrupted(unavailable('the client is closed'));
+    const channel = {
+      name,
+      listener,
+      link: undefined,
+      confirmed: false,
+      interrupted: false,
+      redirected: false,
+    };
+    this.#channels.set(name, channel);
+    this.#place(channel);
+  }
+
+  remove(name: string): void {
+    this.#channels.get(name)?.link?.call('sunsubscribe', [name]).catch(noop);
+    this.#channels.delete(name);
+  }
+
+  /** Resolves when all that Redis has published on the channel so far was handed over. */
+  async flush(name: string): Promise<void> {
+    const { link, confirmed } = this.#channels.get(name) ?? {};
+    if (!link || !confirmed) throw unavailable('the subscription is not in place');
+    await link.call('ping', []).catch((error: unknown) => {
+      throw fromDriver(error, link.address, this.#settings);
+    });
+  }
+
+  /** Moves each channel to the present connection of its present owner. */
+  reconcile(): void {
+    if (this.#closed) return;
+    this.#pool.keep(this.#topology.primaries);
+    for (const channel of this.#channels.values()) this.#place(channel);
+  }
+
+  close(): void {
+    this.#closed = true;
+    clearTimeout(this.#retry);
+    this.#pool.keep([]);
+    const error = unavailable('the client is closed');
+    for (const { confirmed, listener } of this.#channels.values())
+      if (!confirmed) listener.interrupted(error);
+    this.#channels.clear();
+  }
+
+  #place(channel: Channel): void {
+    const owner = this.#topology.ownerOf(channel.name);
+    const { link, error } = owner === undefined ? this.#topology.lineTo(owner) : this.#pool.line(owner);
+    if (link && link === channel.link) return;
+    if (!error) channel.link?.call('sunsubscribe', [channel.name]).catch(noop);
+    channel.link = undefined;
+    if (error || channel.confirmed) this.#interrupt(channel, error ?? unavailable('a slot has moved'));
+    if (link && this.#channels.get(channel.name) === channel) this.#subscribe(channel, link);
+  }
+
+  #subscribe(channel: Channel, link: Link): void {
+    channel.link = link;
+    const current = (): boolean => channel.link === link && this.#channels.get(channel.name) === channel;
+    link.call('ssubscribe', [channel.name]).then(
+      () => {
+        if (!current()) return;
+        channel.confirmed = true;
+        channel.interrupted = channel.redirected = false;
+        channel.listener.subscribed();
+      },
+      (error: unknown) => {
+        if (!current()) return;
+        channel.link = undefined;
+        this.#retrySoon();
+        if (replyCode(error) === 'MOVED' && !channel.redirected) channel.redirected = true;
+        else this.#interrupt(channel, fromDriver(error, link.address, this.#settings));
+      },
+    );
+  }
+
+  #interrupt(channel: Channel, error: Error): void {
+    channel.confirmed = false;
+    if (channel.interrupted) return;
+    channel.interrupted = true;
+    channel.listener.interrupted(error);
+  }
+
+  #retrySoon(): void {
+    this.#retry ??= setTimeout(() => {
+      this.#retry = undefined;
+      void this.#topology.refresh().then(() => this.reconcile());
+    }, RETRY).unref();
+  }
+}

@@ -1,0 +1,132 @@
+import { noop } from '../../types/checks.js';
+import { toError } from '../../types/errors.js';
+import { fromDriver, replyCode, unavailable } from './errors.js';
+import { requireDriver, type Argument, type Link } from './link.js';
+import { Script } from './script.js';
+import type { Settings } from './settings.js';
+import { resolve } from './slots.js';
+import { Topology } from './topology.js';
+
+interface Command {
+  readonly order: number;
+  readonly key: string;
+  readonly what: string | Script;
+  readonly args: Argument[];
+  readonly resolve: (reply: unknown) => void;
+  readonly reject: (error: Error) => void;
+  redirects: number;
+  /** The node that is taking the slot over, for the next attempt alone. */
+  asking: string | undefined;
+}
+
+const MAX_REDIRECTS = 5;
+
+/**
+ * Sends commands to one server or a cluster, from first use on. Those for one key keep their order. A command is
+ * sent again only if Redis answered that it did not run it, and every failure is an `ERR_BROKER_UNAVAILABLE`.
+ */
+export class RedisClient {
+  readonly settings: Settings;
+  readonly topology: Topology;
+  readonly #changed: () => void;
+  /** Commands that wait for a first connection, or for a redirect to be settled. */
+  #waiting: Command[] = [];
+  /** Connections on which a command was turned away, and later ones may yet be. */
+  readonly #redirecting = new Set<Link>();
+  #order = 0;
+  #pending = 0;
+  #pendingBytes = 0;
+  #drained: (() => void) | undefined;
+  #closing: Promise<void> | undefined;
+
+  /** @param changed Called when a connection or the layout may have changed. */
+  constructor(settings: Settings, changed: () => void = noop) {
+    requireDriver();
+    this.settings = settings;
+    this.#changed = changed;
+    this.topology = new Topology(settings, () => {
+      this.#flush();
+      this.#changed();
+    });
+  }
+
+  /** `key` only picks the server: repeat it in `args`. Strings in the answer are Buffers. */
+  call(key: string, name: string, args: Argument[]): Promise<unknown> {
+    return this.#submit(key, name, args);
+  }
+
+  run(script: Script, keys: readonly [string, ...string[]], args: Argument[]): Promise<unknown> {
+    return this.#submit(keys[0], script, [script.sha, keys.length, ...keys, ...args]);
+  }
+
+  /** Lets the pending commands end, and refuses new ones. */
+  close(): Promise<void> {
+    return (this.#closing ??= this.#close());
+  }
+
+  async #close(): Promise<void> {
+    if (this.#pending > 0) await new Promise<void>((resolve) => (this.#drained = resolve));
+    this.topology.close();
+  }
+
+  async #submit(key: string, what: string | Script, args: Argument[]): Promise<unknown> {
+    const { maxPending, maxPendingBytes } = this.settings;
+    let bytes = 0;
+    for (const arg of args) if (typeof arg !== 'number') bytes += Buffer.byteLength(arg);
+    if (this.#closing) throw unavailable('the client is closed');
+    if (this.#pending >= maxPending) throw unavailable(`${maxPending} commands await an answer (maxPending)`);
+    if (this.#pendingBytes + bytes > maxPendingBytes)
+      throw unavailable(`more than ${maxPendingBytes} bytes would await an answer (maxPendingBytes)`);
+    this.#pending++;
+    this.#pendingBytes += bytes;
+    try {
+      return await new Promise((resolve, reject) => {
+        const order = this.#order++;
+        this.#route({ order, key, what, args, resolve, reject, redirects: 0, asking: undefined });
+      });
+    } finally {
+      this.#pendingBytes -= bytes;
+      if (--this.#pending === 0) this.#drained?.();
+    }
+  }
+
+  #route(command: Command): void {
+    if (this.#redirecting.size > 0) return void this.#waiting.push(command);
+    const { link, error } = this.topology.lineTo(command.asking ?? this.topology.ownerOf(command.key));
+    if (link) this.#send(command, link);
+    else if (error) command.reject(error);
+    else this.#waiting.push(command);
+  }
+
+  #send(command: Command, link: Link): void {
+    const { what, args } = command;
+    if (what instanceof Script) link.load(what);
+    if (command.asking) link.call('asking', []).catch(noop);
+    command.asking = undefined;
+    const reply =
+      what instanceof Script ? link.call('evalsha', [...args, link.stamp]) : link.call(what, args);
+    reply.then(command.resolve, (error: unknown) => this.#failed(command, link, error));
+  }
+
+  #failed(command: Command, link: Link, error: unknown): void {
+    const code = replyCode(error);
+    if ((code !== 'MOVED' && code !== 'ASK' && code !== 'NOSCRIPT') || ++command.redirects > MAX_REDIRECTS)
+      return command.reject(fromDriver(error, link.address, this.settings));
+    if (code === 'ASK')
+      command.asking = resolve(toError(error).message.split(' ')[2] as string, link.address);
+    this.#waiting.push(command);
+    if (this.#redirecting.has(link)) return;
+    // Its answer comes after those of all commands sent so far, which can then go out again in their order.
+    this.#redirecting.add(link);
+    void (code === 'MOVED' ? this.topology.refresh(link) : link.call('ping', []).catch(noop)).then(() => {
+      this.#redirecting.delete(link);
+      this.#flush();
+    });
+  }
+
+  #flush(): void {
+    const commands = this.#waiting.sort((a, b) => a.order - b.order);
+    this.#waiting = [];
+    for (const command of commands) this.#route(command);
+  }
+}

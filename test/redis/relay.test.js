@@ -1,0 +1,51 @@
+import assert from 'node:assert/strict';
+
+import { MemoryBroker } from 'tidewire';
+
+import { Inbox, range } from '../support/inbox.js';
+import { redisBroker, startCluster, startRedis, until } from '../support/redis.js';
+
+async function listen(relay, address) {
+  const [messages, interruptions] = [new Inbox(), new Inbox()];
+  const stop = await relay.listen(address, { message: messages.push, interrupted: interruptions.push });
+  return { messages, interruptions, stop };
+}
+
+const pairOn = (server) => range(2, () => redisBroker(server).relay);
+
+describe('relay', () => {
+  for (const [name, pair] of Object.entries({
+    'in memory': () => Array(2).fill(new MemoryBroker().relay),
+    'on Redis': async (test) => pairOn(await startRedis(test)),
+    'on a cluster': async (test) => pairOn(await startCluster(test)),
+  })) {
+    it(`carries bytes in order, and tells if nobody listens: ${name}`, async function () {
+      const [here, there] = await pair(this);
+      for (const address of ['a', 'b', 'c', '}{', '', 'é']) {
+        const [first, second] = await Promise.all(range(2, () => listen(there, address)));
+        const sent = range(50, (index) => Buffer.from([index, 0xff]));
+        assert.ok((await Promise.all(sent.map((data) => here.send(address, data)))).every(Boolean));
+        assert.deepEqual([await first.messages.take(50), await second.messages.take(50)], [sent, sent]);
+        range(2, first.stop);
+        await here.send(address, sent[0]);
+        assert.deepEqual([await second.messages.next(), first.messages.items], [sent[0], []]);
+        second.stop();
+        await until(async () => !(await here.send(address, sent[0])));
+      }
+    });
+  }
+
+  it('tells of an outage once, refuses meanwhile, and listens again', async function () {
+    const redis = await startRedis(this);
+    const [here, there] = pairOn(redis);
+    const { messages, interruptions } = await listen(there, 'a');
+    await redis.kill();
+    const code = 'ERR_BROKER_UNAVAILABLE';
+    assert.equal((await interruptions.next()).code, code);
+    await assert.rejects(here.send('a', Buffer.from('lost')), { code });
+    for (const address of ['a', 'b']) await assert.rejects(listen(there, address), { code });
+    await redis.start();
+    await until(() => here.send('a', Buffer.from('back')).catch(() => false));
+    assert.deepEqual([String(await messages.next()), interruptions.items], ['back', []]);
+  });
+});

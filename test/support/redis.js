@@ -1,0 +1,176 @@
+// Real Redis servers, each on a free loopback port and in a folder of its own. They end with the test.
+import { spawn } from 'node:child_process';
+import { once } from 'node:events';
+import { readdirSync, rmSync } from 'node:fs';
+import { connect, createServer } from 'node:net';
+import { join } from 'node:path';
+import { setTimeout as sleep } from 'node:timers/promises';
+
+import { Redis } from 'ioredis';
+import { RedisBroker } from 'tidewire/redis';
+
+import { afterTest } from './cleanup.js';
+import { range } from './inbox.js';
+import { need, tempFolder } from './system.js';
+
+const HOST = '127.0.0.1';
+
+export async function freePort() {
+  const server = createServer().listen(0, HOST);
+  await once(server, 'listening');
+  const { port } = server.address();
+  await once(server.close(), 'close');
+  return port;
+}
+
+/** Waits for a state of Redis, of which no event tells. */
+export async function until(check) {
+  for (const deadline = Date.now() + 20_000; !(await check()); await sleep(10))
+    if (Date.now() > deadline) throw new Error(`Never true: ${check}`);
+}
+
+class RedisServer {
+  #program;
+  #args;
+  #password;
+  #child;
+  #admin;
+
+  constructor(program, port, { appendOnly = false, password, args = [] }) {
+    this.port = port;
+    this.folder = tempFolder();
+    this.url = `redis://${password ? `:${encodeURIComponent(password)}@` : ''}${HOST}:${port}`;
+    this.#program = program;
+    this.#password = password;
+    this.#args = [
+      ...['--port', port, '--bind', HOST, '--dir', this.folder, '--save', ''],
+      ...['--appendonly', appendOnly ? 'yes' : 'no'],
+      ...(password ? ['--requirepass', password] : []),
+      ...args,
+    ].map(String);
+    afterTest(() => this.kill());
+  }
+
+  /** Starts it on the same port, from its files unless `keepData` is false. */
+  async start({ keepData = true } = {}) {
+    if (!keepData)
+      for (const name of readdirSync(this.folder)) rmSync(join(this.folder, name), { recursive: true });
+    const child = (this.#child = spawn(this.#program, this.#args, { stdio: ['ignore', 'pipe', 'inherit'] }));
+    let log = '';
+    await new Promise((resolve, reject) => {
+      child.stdout.on('data', (text) => /ready to accept connections/i.test((log += text)) && resolve());
+      child.on('error', reject).on('close', () => reject(new Error(`redis-server ended:\n${log}`)));
+    });
+  }
+
+  /** An orderly shutdown. */
+  stop() {
+    return this.#end('SIGTERM');
+  }
+
+  kill() {
+    return this.#end('SIGKILL');
+  }
+
+  /** Kills it if it runs, and starts it again. */
+  async restart(options) {
+    await this.kill();
+    await this.start(options);
+  }
+
+  /** Its connections stay open, and nothing answers. */
+  freeze() {
+    this.#child.kill('SIGSTOP');
+  }
+
+  thaw() {
+    this.#child.kill('SIGCONT');
+  }
+
+  /** Runs a command on a connection of the test's own. */
+  call(name, ...args) {
+    this.#admin ??= new Redis({
+      host: HOST,
+      port: this.port,
+      password: this.#password,
+      protocol: 2,
+      retryStrategy: null,
+      disconnectTimeout: 0,
+    }).on('error', () => {});
+    return this.#admin.call(name, ...args);
+  }
+
+  /** Closes the connections of all others: those of type `normal`, `pubsub`, or both. */
+  async dropClients(types = ['normal', 'pubsub']) {
+    for (const type of types) await this.call('client', 'kill', 'type', type);
+  }
+
+  async #end(signal) {
+    const child = this.#child;
+    this.#admin?.disconnect();
+    this.#child = this.#admin = undefined;
+    if (!child || child.exitCode !== null || child.signalCode !== null) return;
+    child.kill(signal);
+    child.kill('SIGCONT');
+    await once(child, 'close');
+  }
+}
+
+/** Options: `appendOnly`, `password`, and more `args` for redis-server. */
+export async function startRedis(test, options = {}) {
+  const program = need(test, 'redis-server', 'valkey-server');
+  for (let tries = 1; ; tries++) {
+    const server = new RedisServer(program, await freePort(), options);
+    try {
+      await server.start();
+      return server;
+    } catch (error) {
+      // Another process may have taken the port meanwhile.
+      if (tries === 3) throw error;
+    }
+  }
+}
+
+/** A cluster of primaries that share the slots evenly. */
+export async function startCluster(test, size = 3, options = {}) {
+  const nodes = [];
+  for (const index of range(size)) {
+    const bus = await freePort();
+    const args = ['--cluster-enabled', 'yes', '--cluster-port', bus, ...(options.args ?? [])];
+    const node = Object.assign(await startRedis(test, { ...options, args }), { bus });
+    const [first, next] = [index, index + 1].map((share) => Math.floor((16_384 * share) / size));
+    node.id = await node.call('cluster', 'myid');
+    await node.call('cluster', 'set-config-epoch', index + 1);
+    await node.call('cluster', 'addslotsrange', first, next - 1);
+    for (const other of nodes) await node.call('cluster', 'meet', HOST, other.port, other.bus);
+    nodes.push(node);
+  }
+  for (const node of nodes)
+    await until(async () => /cluster_state:ok/.test(await node.call('cluster', 'info')));
+  return { url: nodes[0].url, nodes };
+}
+
+/** A broker that is closed after the test. */
+export function redisBroker({ url }, options) {
+  const broker = new RedisBroker({ url, ...options });
+  afterTest(() => broker.close());
+  return broker;
+}
+
+/** A way to a server that a test can break: `cut` drops what is open, and `mute` loses the server's answers. */
+export async function redisProxy({ port }) {
+  const sockets = new Set();
+  const proxy = { blocked: false, mute: false, cut: () => sockets.forEach((socket) => socket.destroy()) };
+  const server = createServer({ noDelay: true }, (near) => {
+    if (proxy.blocked) return near.destroy();
+    const far = connect({ port, host: HOST, noDelay: true });
+    near.pipe(far).on('data', (bytes) => proxy.mute || near.write(bytes));
+    for (const socket of [near, far]) {
+      sockets.add(socket.on('error', () => {}));
+      socket.on('close', () => [near, far].forEach((end) => sockets.delete(end.destroy())));
+    }
+  }).listen(0, HOST);
+  await once(server, 'listening');
+  afterTest(() => proxy.cut(server.close()));
+  return Object.assign(proxy, { url: `redis://${HOST}:${server.address().port}` });
+}
