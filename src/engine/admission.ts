@@ -1,10 +1,13 @@
 import type { ServerResponse } from 'node:http';
 
+import { HttpError } from '../server/http-error.js';
 import type { AnyContext } from '../server/routing/compose.js';
 import { guard } from '../types/checks.js';
 import { quote, TidewireError } from '../types/errors.js';
+import type { Channel } from './channel.js';
 import type { EngineMiddleware, EngineRequest, ResolvedOptions } from './options.js';
 import type { Protocol } from './packets.js';
+import { PollingChannel } from './polling-channel.js';
 import { Refusal } from './refusal.js';
 import type { Server } from './server.js';
 import type { Socket } from './socket.js';
@@ -31,7 +34,7 @@ function parseQuery(url: string): EngineRequest['_query'] {
   return query;
 }
 
-export function protocolOf({ _query }: EngineRequest): Protocol {
+export function protocolOf({ _query }: Pick<EngineRequest, '_query'>): Protocol {
   return _query.EIO === '4' ? 4 : 3;
 }
 
@@ -103,7 +106,11 @@ export function checkOrigin(ctx: AnyContext): void {
 }
 
 /** Returns the request's session, or nothing for a handshake. @throws A {@link Refusal} for what breaks the protocol. */
-export function verify(ctx: AnyContext, request: EngineRequest, server: Server): Socket | undefined {
+export function verify(
+  ctx: Pick<AnyContext, 'method' | 'isUpgrade'>,
+  request: Pick<EngineRequest, '_query'>,
+  server: Server,
+): Socket | undefined {
   const { opts } = server;
   const { transport, sid, j } = request._query;
   const protocol = protocolOf(request);
@@ -121,7 +128,7 @@ export function verify(ctx: AnyContext, request: EngineRequest, server: Server):
   }
   const session = sid ? server.find(sid) : undefined;
   if (sid && !session) {
-    throw unknownSession(sid);
+    throw unknownSession(sid, server);
   }
   const previousTransport = session?.transport.name;
   if (session && !ctx.isUpgrade && previousTransport !== transport) {
@@ -153,9 +160,16 @@ export function verify(ctx: AnyContext, request: EngineRequest, server: Server):
 const NO_UPGRADE =
   'The WebSocket request arrived without its Upgrade header. A proxy on the way may have dropped it';
 
-export function unknownSession(sid: string): Refusal {
-  const detail =
-    'The session has closed, or belongs to another process. With several processes, polling needs sticky sessions';
+export function pollOrPost(ctx: AnyContext, channel: Channel): Promise<void> {
+  if (channel instanceof PollingChannel && ctx.method === 'GET') return channel.poll(ctx);
+  if (channel instanceof PollingChannel && ctx.method === 'POST') return channel.post(ctx);
+  throw new HttpError(405, 'A session takes GET and POST', { headers: { allow: 'GET, POST' } });
+}
+
+export function unknownSession(sid: string, { opts }: Server): Refusal {
+  const detail = opts.broker
+    ? 'The session has closed, or never was'
+    : 'The session has closed, or belongs to another process. With several processes, polling needs sticky sessions or the broker option';
   return new Refusal('UNKNOWN_SID', detail, { sid });
 }
 

@@ -1,7 +1,6 @@
 import { serialize } from 'cookie';
 
 import { openSession, switchProtocols, takeSession } from '../server/accept.js';
-import { HttpError } from '../server/http-error.js';
 import type { AnyContext } from '../server/routing/compose.js';
 import { closeReason } from '../transport/close-reasons.js';
 import { webTransportWire } from '../transport/webtransport/wire.js';
@@ -11,6 +10,7 @@ import {
   askApplication,
   checkOrigin,
   parseGreeting,
+  pollOrPost,
   unknownSession,
   protocolOf,
   requestOf,
@@ -55,18 +55,32 @@ export class Endpoint {
       // An HttpServer refuses foreign upgrades on all its routes, and nothing else would hold WebTransport to CORS.
       const strict = ctx.isWebTransport || (ctx.isUpgrade && ctx.runtime !== server.runtime);
       if (server.opts.strictOrigin ?? strict) checkOrigin(ctx);
+      const { sid } = request._query;
+      if (server.opts.broker && sid && !ctx.isWebTransport && !server.find(sid)) {
+        const forwarded = this.#forward(ctx, request, sid, () => this.#openWebSocket(ctx, request));
+        return forwarded.catch((error: unknown) => this.#refuse(ctx, request, error));
+      }
       const session = ctx.isWebTransport ? undefined : verify(ctx, request, server);
       if (!session)
         return this.#begin(ctx, request).catch((error: unknown) => this.#refuse(ctx, request, error));
-      const { channel } = session;
-      if (ctx.isUpgrade) this.#upgrade(ctx, request, session, () => this.#openWebSocket(ctx, request));
-      else if (channel instanceof PollingChannel && ctx.method === 'GET') return channel.poll(ctx);
-      else if (channel instanceof PollingChannel && ctx.method === 'POST') return channel.post(ctx);
-      else throw new HttpError(405, 'A session takes GET and POST', { headers: { allow: 'GET, POST' } });
+      if (!ctx.isUpgrade) return pollOrPost(ctx, session.channel);
+      this.#upgrade(ctx, request, session, () => this.#openWebSocket(ctx, request));
     } catch (error) {
       this.#refuse(ctx, request, error);
     }
     return Promise.resolve();
+  }
+
+  /** A request for a session that another node may have. */
+  async #forward(
+    ctx: AnyContext,
+    request: EngineRequest,
+    sid: string,
+    openChannel: () => Channel,
+  ): Promise<void> {
+    const cluster = await this.#server.cluster();
+    if (!ctx.exchange.wants) return cluster.request(ctx, request, sid, this.#decorate);
+    return cluster.upgrade(ctx, request, sid, (session) => this.#upgrade(ctx, request, session, openChannel));
   }
 
   /** Answers a {@link Refusal} as `engine.io` does, and throws any other error on. */
@@ -118,7 +132,8 @@ export class Endpoint {
     };
     if (sid === undefined) return this.#handshake(ctx, request, open);
     const session = server.find(sid);
-    if (session?.protocol !== 4) throw unknownSession(sid);
+    if (!session && server.opts.broker) return this.#forward(ctx, request, sid, open);
+    if (session?.protocol !== 4) throw unknownSession(sid, server);
     this.#upgrade(ctx, request, session, open);
   }
 
@@ -127,7 +142,8 @@ export class Endpoint {
     const { opts } = server;
     if (opts.allowRequest) await askApplication(ctx, request, opts.allowRequest);
     if (ctx.done) return;
-    const id = await this.#newId(request);
+    let id = await this.#newId(request);
+    if (opts.broker) id = await (await server.cluster()).claim(ctx, id);
     ctx.responder.requireOpen();
     if (server.find(id))
       throw new Refusal('BAD_REQUEST', 'generateId gave an id that is in use', {
@@ -173,7 +189,12 @@ export class Endpoint {
     }
   }
 
-  #upgrade(ctx: AnyContext, request: EngineRequest, session: Socket, openChannel: () => Channel): void {
+  #upgrade(
+    ctx: AnyContext,
+    request: EngineRequest,
+    session: Pick<Socket, 'probe'>,
+    openChannel: () => Channel,
+  ): void {
     if (!this.#server.opts.allowUpgrades)
       throw new Refusal('BAD_REQUEST', 'allowUpgrades is off', { name: 'UPGRADE_NOT_ALLOWED' });
     this.#announce(ctx, request, undefined);
@@ -216,7 +237,7 @@ export class Endpoint {
   }
 
   readonly #decorate = (ctx: AnyContext): void => {
-    if (this.#server.listenerCount('headers') === 0) return;
+    if (this.#server.listenerCount('headers') === 0 || 'forwarded' in ctx.exchange) return;
     const request = requestOf(ctx);
     // The handshake's headers were announced before its session was made.
     if (request._query.sid) this.#announce(ctx, request, undefined);

@@ -7,7 +7,7 @@ import { decodePacket, type Packet } from './packets.js';
 import { socketWire, type PacketWire } from './wires.js';
 
 /** A channel on a transport that has messages of its own, one for each packet. */
-abstract class MessageChannel extends Channel {
+export abstract class MessageChannel extends Channel {
   get reading(): boolean {
     return this.outbox.congested;
   }

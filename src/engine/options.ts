@@ -1,10 +1,11 @@
 import type { IncomingMessage, ServerResponse } from 'node:http';
 
 import type { CorsOptions } from '../cors/cors.js';
+import type { Relay } from '../hub/relay.js';
 import { resolveOptions, type ServerOptions as CoreOptions, type Settings } from '../server/options.js';
 import type { ConnectionLimits } from '../transport/limits.js';
 import type { Payload } from '../transport/payload.js';
-import { knownOptions, MAX_DELAY, oneOf } from '../types/checks.js';
+import { knownOptions, MAX_DELAY, oneOf, wholeNumber } from '../types/checks.js';
 import { TidewireError } from '../types/errors.js';
 
 /** A request, with its query parsed. */
@@ -74,6 +75,15 @@ export interface ServerOptions extends Pick<CoreOptions, 'trustProxy' | 'proxyHe
   strictOrigin?: boolean;
   /** When `transport.writable` is false, so that Socket.IO drops volatile events. Default `'after-write'`. */
   dropVolatile?: 'after-write' | 'above-high-water-mark';
+  /** Lets any node that shares this broker take any request of a session, so that none need be sticky. */
+  broker?: { readonly relay?: Relay | undefined };
+  /** How the nodes on a `broker` work together. */
+  cluster?: {
+    /** Only engines of one name serve each other's sessions. Default: the `path` option, or `/engine.io`. */
+    name?: string;
+    /** A node that is silent for this long counts as dead. Default 5,000 ms. */
+    timeout?: number;
+  };
 }
 
 export interface AttachOptions {
@@ -163,6 +173,31 @@ export function coreSettings(opts: ResolvedOptions): Settings {
       ...opts.limits,
     },
   });
+}
+
+/** @internal */
+export interface ClusterSettings {
+  relay: Relay;
+  name: string;
+  timeout: number;
+}
+
+/** @internal Nothing for an engine with no broker. */
+export function clusterSettings(options: ServerOptions & AttachOptions): ClusterSettings | undefined {
+  const { broker, cluster, path } = options;
+  if (!broker && !cluster) return undefined;
+  const relay = broker?.relay;
+  if (typeof relay?.send !== 'function') {
+    const problem = broker
+      ? 'broker must be a broker with a relay, such as a RedisBroker'
+      : 'cluster needs a broker';
+    throw new TidewireError('ERR_INVALID_OPTION', problem);
+  }
+  knownOptions('cluster', cluster ?? {}, ['name', 'timeout']);
+  const name: unknown = cluster?.name ?? (path || '/engine.io').replace(/\/$/, '');
+  if (typeof name !== 'string')
+    throw new TidewireError('ERR_INVALID_OPTION', 'cluster.name must be a string');
+  return { relay, name, timeout: wholeNumber('cluster.timeout', cluster?.timeout ?? 5000, 50, MAX_DELAY) };
 }
 
 /** Names the engine's own options in a message that names the limits which they set. */

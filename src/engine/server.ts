@@ -25,13 +25,16 @@ import {
 import { guard, MAX_DELAY, noop, wholeNumber } from '../types/checks.js';
 import { attachEngine } from './attach.js';
 import { Channel } from './channel.js';
+import type { Cluster } from './cluster/cluster.js';
 import { EngineEmitter } from './emitter.js';
 import { Endpoint, type Headers } from './endpoint.js';
 import { Listeners } from './listeners.js';
 import {
+  clusterSettings,
   coreSettings,
   withDefaults,
   type AttachOptions,
+  type ClusterSettings,
   type EngineMiddleware,
   type EngineRequest,
   type ResolvedOptions,
@@ -87,10 +90,13 @@ export class Server extends EngineEmitter<EngineEvents> {
   /** Until the ports of earlier listeners are free. */
   #released: Promise<unknown> | undefined;
   #shutdown: Promise<void> | undefined;
+  readonly #clusterSettings: ClusterSettings | undefined;
+  #cluster: Promise<Cluster> | undefined;
 
   constructor(options: ServerOptions = {}) {
     super();
     this.opts = withDefaults(options);
+    this.#clusterSettings = clusterSettings(options);
     this.runtime = new Runtime(coreSettings(this.opts), {
       connected: noop,
       // What a client did wrong is in the description of its session's close.
@@ -166,8 +172,10 @@ export class Server extends EngineEmitter<EngineEvents> {
     for (const session of Object.values(this.clients)) session.close(true);
     // What the sessions still send needs its listener.
     const closing = this.#listeners.close(() => this.runtime.idle(), this.runtime.limits.closeTimeout);
-    this.#released = Promise.all([this.#released, closing]);
+    const leaving = this.#cluster?.then((cluster) => cluster.close());
+    this.#released = Promise.all([this.#released, closing, leaving]);
     if (!this.#shutdown) this.#listeners = new Listeners();
+    if (!this.runtime.closing) this.#cluster = undefined;
     return this;
   }
 
@@ -184,6 +192,14 @@ export class Server extends EngineEmitter<EngineEvents> {
       .then(async () => {
         await Promise.all([this.#released, this.#listeners.close(() => this.runtime.idle(), 0)]);
       }));
+  }
+
+  /** @internal Loaded by the first request that needs it. Only for an engine with a broker. */
+  cluster(): Promise<Cluster> {
+    const { closing } = this.runtime;
+    return (this.#cluster ??= import('./cluster/cluster.js').then(
+      ({ Cluster }) => new Cluster(this, this.#clusterSettings as ClusterSettings, closing),
+    ));
   }
 
   /** @internal */
@@ -220,14 +236,16 @@ export class Server extends EngineEmitter<EngineEvents> {
     dispatch(new HttpContext(exchange, this.runtime), this.handler, undefined);
   }
 
-  #drain(): Promise<void> {
+  async #drain(): Promise<void> {
     this.runtime.closing = true;
     for (const session of Object.values(this.clients)) session.shutdown();
-    return this.runtime.idle();
+    if (this.#cluster) await (await this.#cluster).drain(this.runtime.idle());
+    await this.runtime.idle();
   }
 
   #cutOff(): void {
     this.runtime.cutOff();
+    void this.#cluster?.then((cluster) => cluster.cutOff());
   }
 }
 

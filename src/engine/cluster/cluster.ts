@@ -1,0 +1,165 @@
+import type { AnyContext } from '../../server/routing/compose.js';
+import { closeReason } from '../../transport/close-reasons.js';
+import { noop } from '../../types/checks.js';
+import { toError } from '../../types/errors.js';
+import { unknownSession, verify } from '../admission.js';
+import type { ClusterSettings, EngineRequest } from '../options.js';
+import { Refusal } from '../refusal.js';
+import type { Server } from '../server.js';
+import type { Socket } from '../socket.js';
+import { ownerOf, sessionId } from './address.js';
+import { Bridge } from './bridge.js';
+import { forwardRequest } from './forward-request.js';
+import { Inquiry } from './inquiry.js';
+import { Links } from './links.js';
+import { serveTunnel } from './owner.js';
+import type { Tunnel } from './tunnel.js';
+
+/** The request headers that an answer depends on. */
+const HEADERS = ['content-type', 'accept-encoding'];
+
+/** An engine's place among the others on its broker: it forwards their sessions' requests, and serves theirs. */
+export class Cluster {
+  readonly #server: Server;
+  readonly #links: Links;
+  /** The polls and sockets that this node holds for others. */
+  readonly #held = new Set<Tunnel>();
+  #phase: 'serving' | 'draining' | 'stopped';
+  #drained: Promise<void> | undefined;
+  #interrupt = noop;
+
+  constructor(server: Server, settings: ClusterSettings, closed: boolean) {
+    this.#server = server;
+    this.#phase = closed ? 'stopped' : 'serving';
+    this.#links = new Links({
+      ...settings,
+      opened: (tunnel) => serveTunnel(server, tunnel),
+      fault: (error) => server.fault(error),
+    });
+  }
+
+  /** Makes an id name this node. Only a session that starts on polling has further requests, and needs the broker. */
+  async claim(ctx: AnyContext, generated: string): Promise<string> {
+    if (!ctx.exchange.wants) await this.#join();
+    return sessionId(this.#links.node, generated);
+  }
+
+  /** Has the session's owner answer a poll or a post. */
+  async request(
+    ctx: AnyContext,
+    request: EngineRequest,
+    sid: string,
+    decorate: (ctx: AnyContext) => void,
+  ): Promise<void> {
+    const inquiry = this.#ask(await this.#locate(ctx, request, sid), ctx, request, sid);
+    if (ctx.method === 'GET') ctx.onCleanup(this.#hold(inquiry.tunnel));
+    const { limits } = this.#server.runtime;
+    await forwardRequest(ctx, inquiry, { limits, decorate, draining: () => this.#phase !== 'serving' });
+  }
+
+  /** Calls `accept` with a stand-in for the session, if its owner has it. */
+  async upgrade(
+    ctx: AnyContext,
+    request: EngineRequest,
+    sid: string,
+    accept: (session: Pick<Socket, 'probe'>) => void,
+  ): Promise<void> {
+    const inquiry = this.#ask(await this.#locate(ctx, request, sid), ctx, request, sid);
+    const { tunnel } = inquiry;
+    try {
+      await inquiry.next();
+      inquiry.requireOpen();
+      ctx.responder.requireOpen();
+      if (this.#phase !== 'serving') throw closing();
+      accept({
+        probe: (channel) => {
+          tunnel.end = new Bridge(channel, tunnel, this.#server.runtime.limits);
+          tunnel.send({ is: 'switched' });
+          channel.once('close', this.#hold(tunnel));
+          return true;
+        },
+      });
+    } catch (error) {
+      tunnel.cut(closeReason('connection-lost'));
+      throw error;
+    }
+  }
+
+  /**
+   * Has the owners close the sessions whose polls and sockets are here. Leaves the broker when those have ended,
+   * and `own` has resolved: until then this node's sessions may need it for their last packets.
+   */
+  drain(own?: Promise<void>): Promise<void> {
+    if (this.#phase !== 'serving') return this.#drained ?? Promise.resolve();
+    this.#phase = 'draining';
+    for (const tunnel of this.#held) tunnel.send({ is: 'draining' });
+    const left = async (): Promise<void> => {
+      await own;
+      await this.#links.idle();
+      this.#phase = 'stopped';
+      await this.#links.stop();
+    };
+    const interrupted = new Promise<void>((resolve) => (this.#interrupt = resolve));
+    return (this.#drained = Promise.race([left(), interrupted]));
+  }
+
+  /** As {@link drain}, for an engine whose own sessions have ended, and within `closeTimeout`. */
+  async close(): Promise<void> {
+    const timer = setTimeout(() => this.cutOff(), this.#server.runtime.limits.closeTimeout).unref();
+    await this.drain();
+    clearTimeout(timer);
+  }
+
+  cutOff(): void {
+    this.#phase = 'stopped';
+    void this.#links.stop();
+    this.#interrupt();
+  }
+
+  /** Resolves to the node that the id names, once this one can hear its answer. */
+  async #locate(ctx: AnyContext, request: EngineRequest, sid: string): Promise<string> {
+    const owner = ownerOf(sid);
+    if (owner === undefined || owner === this.#links.node) {
+      if (!ctx.isWebTransport) verify(ctx, request, this.#server);
+      throw unknownSession(sid, this.#server);
+    }
+    await this.#join();
+    return owner;
+  }
+
+  #ask(owner: string, ctx: AnyContext, request: EngineRequest, sid: string): Inquiry {
+    this.#requireRunning();
+    const { transport, EIO, j } = request._query;
+    return new Inquiry(this.#links.open(owner), {
+      is: 'open',
+      method: ctx.method,
+      wants: ctx.exchange.wants,
+      query: { sid, transport, EIO, j },
+      headers: Object.fromEntries(HEADERS.map((name) => [name, ctx.header(name)])),
+    });
+  }
+
+  async #join(): Promise<void> {
+    this.#requireRunning();
+    await this.#links.ready().catch((error: unknown) => {
+      const context = { name: 'BROKER_UNAVAILABLE', error: toError(error) };
+      throw new Refusal('BAD_REQUEST', 'The broker is unavailable', context, 503);
+    });
+    this.#requireRunning();
+  }
+
+  #requireRunning(): void {
+    if (this.#phase === 'stopped') throw closing();
+  }
+
+  /** Returns the function that lets go. */
+  #hold(tunnel: Tunnel): () => void {
+    if (this.#phase === 'serving') this.#held.add(tunnel);
+    else tunnel.send({ is: 'draining' });
+    return () => this.#held.delete(tunnel);
+  }
+}
+
+function closing(): Refusal {
+  return new Refusal('BAD_REQUEST', 'The server is shutting down', { name: 'SERVER_CLOSING' }, 503);
+}

@@ -1,0 +1,151 @@
+import { WRITE_SIZE } from '../../transport/limits.js';
+import { toError } from '../../types/errors.js';
+import { Slice } from '../../types/slice.js';
+import { seal, sizeOf, type Head, type Parcel } from './envelope.js';
+import { Tunnel, type Break } from './tunnel.js';
+
+/** The most bytes on their way in one direction. Redis drops a subscriber that stays 8 MiB behind. */
+const WINDOW = 1024 * 1024;
+/** The heartbeats in one timeout. Counting them, and not time, keeps a stall of our own from ending links. */
+export const BEATS = 5;
+
+export interface LinkHost {
+  readonly node: string;
+  readonly timeout: number;
+  send(node: string, data: Buffer): Promise<boolean>;
+  /** The forwarder has opened a tunnel, which needs its `end`. */
+  opened(tunnel: Tunnel): void;
+  /** The link may have become idle. */
+  progressed(): void;
+  ended(link: Link): void;
+  fault(error: Error): void;
+}
+
+/**
+ * All the tunnels from one forwarder to one owner, seen from either. What they send in a turn leaves together.
+ * A link never resumes: a loss, a failed send or silence ends it, with every tunnel on it.
+ */
+export class Link {
+  readonly peer: string;
+  readonly id: number;
+  /** Whether this node is the forwarder. */
+  readonly outbound: boolean;
+  readonly tunnels = new Map<number, Tunnel>();
+  readonly #host: LinkHost;
+  readonly #queue = new Slice<Parcel>();
+  readonly #peerName: string;
+  #lastTunnel = 0;
+  #sent = 0;
+  #acknowledged = 0;
+  #received = 0;
+  /** How much of `#received` the peer has been told of. */
+  #reported = 0;
+  #silentBeats = 0;
+  #flushing: NodeJS.Immediate | undefined;
+  #over = false;
+
+  constructor(host: LinkHost, peer: string, id: number, outbound: boolean) {
+    this.peer = peer;
+    this.id = id;
+    this.outbound = outbound;
+    this.#host = host;
+    this.#peerName = outbound ? "the session's node" : 'the forwarding node';
+  }
+
+  get idle(): boolean {
+    return this.tunnels.size === 0 && this.#queue.length === 0;
+  }
+
+  open(id = this.#lastTunnel + 1): Tunnel {
+    const tunnel = new Tunnel(this, (this.#lastTunnel = id));
+    this.tunnels.set(id, tunnel);
+    return tunnel;
+  }
+
+  push(parcel: Parcel): void {
+    this.#queue.push(parcel);
+    this.#schedule();
+  }
+
+  receive(head: Head, parcels: readonly Parcel[]): void {
+    if (head.reset) return this.#fail(`${this.#peerName} has stopped, or lost its link to this one`);
+    if (head.offset !== this.#received) return this.#fail('the broker lost messages between two nodes');
+    this.#silentBeats = 0;
+    this.#acknowledged = head.received;
+    try {
+      for (const parcel of parcels) {
+        this.#received += sizeOf(parcel);
+        if (!this.outbound && parcel.tunnel > this.#lastTunnel) this.#host.opened(this.open(parcel.tunnel));
+        this.tunnels.get(parcel.tunnel)?.receive(parcel);
+      }
+    } catch (error) {
+      this.#fail(`a message from ${this.#peerName} could not be handled`);
+      this.#host.fault(toError(error));
+    }
+    if (this.#queue.length > 0 || this.#owesReport) this.#schedule();
+    this.#host.progressed();
+  }
+
+  beat(): void {
+    if (this.outbound && this.idle) this.#fail('the link is idle');
+    else if (++this.#silentBeats <= BEATS) this.#post([]);
+    else this.#fail(`${this.#peerName} was silent for cluster.timeout of ${this.#host.timeout} ms`);
+  }
+
+  /** Ends every tunnel. Resolves when the peer has been told, or cannot be. */
+  async end(cause: Break): Promise<void> {
+    if (this.#over) return;
+    this.#flush();
+    this.#over = true;
+    this.#queue.clear();
+    for (const tunnel of this.tunnels.values()) tunnel.broken(cause);
+    this.#host.ended(this);
+    if (!cause.gone) await this.#host.send(this.peer, seal(this.#head(true), [])).catch(() => false);
+  }
+
+  #flush(): void {
+    clearImmediate(this.#flushing);
+    this.#flushing = undefined;
+    while (this.#queue.length > 0 && this.#sent - this.#acknowledged < WINDOW) {
+      const parcels: Parcel[] = [];
+      for (let size = 0; size < WRITE_SIZE && this.#queue.length > 0;) {
+        const parcel = this.#queue.shift() as Parcel;
+        parcels.push(parcel);
+        size += sizeOf(parcel);
+      }
+      this.#post(parcels);
+    }
+    if (this.#owesReport) this.#post([]);
+  }
+
+  get #owesReport(): boolean {
+    return this.#received - this.#reported >= WINDOW / 4;
+  }
+
+  #schedule(): void {
+    if (this.#over) return;
+    this.#flushing ??= setImmediate(() => {
+      this.#flush();
+      this.#host.progressed();
+    });
+  }
+
+  #post(parcels: readonly Parcel[]): void {
+    const data = seal(this.#head(false), parcels);
+    for (const parcel of parcels) this.#sent += sizeOf(parcel);
+    this.#reported = this.#received;
+    this.#host.send(this.peer, data).then(
+      (heard) => (heard ? undefined : this.end({ gone: true, message: `${this.#peerName} is gone` })),
+      () => this.#fail('the broker is unavailable'),
+    );
+  }
+
+  #fail(message: string): void {
+    void this.end({ gone: false, message });
+  }
+
+  #head(reset: boolean): Head {
+    const { outbound, id: link } = this;
+    return { outbound, reset, from: this.#host.node, link, offset: this.#sent, received: this.#received };
+  }
+}

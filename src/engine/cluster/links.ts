@@ -1,0 +1,131 @@
+import type { Relay } from '../../hub/relay.js';
+import { noop } from '../../types/checks.js';
+import { addressPrefix, newNode } from './address.js';
+import { seal, unseal } from './envelope.js';
+import { BEATS, Link, type LinkHost } from './link.js';
+import type { Tunnel } from './tunnel.js';
+
+export interface LinksInit extends Pick<LinkHost, 'timeout' | 'opened' | 'fault'> {
+  relay: Relay;
+  name: string;
+}
+
+/** A node's address on the relay, and its links. With no link it has no timer, and sends nothing. */
+export class Links implements LinkHost {
+  readonly node = newNode();
+  readonly timeout: number;
+  readonly opened: LinkHost['opened'];
+  readonly fault: LinkHost['fault'];
+  readonly #relay: Relay;
+  readonly #prefix: string;
+  readonly #links = new Map<string, Link>();
+  #lastLink = 0;
+  #listening: Promise<() => void> | undefined;
+  #ready: Promise<unknown> | undefined;
+  #timer: NodeJS.Timeout | undefined;
+  #idleWaiters: (() => void)[] = [];
+
+  constructor({ relay, name, timeout, opened, fault }: LinksInit) {
+    this.timeout = timeout;
+    this.opened = opened;
+    this.fault = fault;
+    this.#relay = relay;
+    this.#prefix = addressPrefix(name);
+  }
+
+  /** Resolves once other nodes can reach this one. After a rejection the next call tries again. */
+  ready(): Promise<unknown> {
+    return (this.#ready ??= new Promise((resolve, reject) => {
+      const late = (): void => reject(new Error(`No answer in cluster.timeout of ${this.timeout} ms`));
+      const timer = setTimeout(late, this.timeout).unref();
+      void (this.#listening ??= this.#listen())
+        .then(resolve, (error: unknown) => {
+          this.#listening = undefined;
+          reject(new Error('The relay could not listen', { cause: error }));
+        })
+        .finally(() => clearTimeout(timer));
+    }).catch((error: unknown) => {
+      this.#ready = undefined;
+      throw error;
+    }));
+  }
+
+  open(owner: string): Tunnel {
+    const link = this.#links.get(keyOf(owner, true)) ?? this.#add(owner, ++this.#lastLink, true);
+    return link.open();
+  }
+
+  /** Resolves when no tunnel is open, and all has been sent. */
+  idle(): Promise<void> {
+    return new Promise((resolve) => {
+      this.#idleWaiters.push(resolve);
+      this.progressed();
+    });
+  }
+
+  /** Ends all links and stops listening, at once. Resolves when the other nodes have been told. */
+  async stop(): Promise<void> {
+    this.#listening?.then((stop) => stop()).catch(noop);
+    this.#listening = undefined;
+    await this.#endAll('the node has shut down');
+  }
+
+  async send(node: string, data: Buffer): Promise<boolean> {
+    return await this.#relay.send(this.#prefix + node, data);
+  }
+
+  progressed(): void {
+    if (this.#idleWaiters.length === 0 || [...this.#links.values()].some((link) => !link.idle)) return;
+    for (const resolve of this.#idleWaiters.splice(0)) resolve();
+  }
+
+  ended(link: Link): void {
+    this.#links.delete(keyOf(link.peer, link.outbound));
+    if (this.#links.size === 0) {
+      clearInterval(this.#timer);
+      this.#timer = undefined;
+    }
+    this.progressed();
+  }
+
+  async #listen(): Promise<() => void> {
+    return await this.#relay.listen(this.#prefix + this.node, {
+      message: (data) => this.#receive(data),
+      interrupted: () => void this.#endAll('the connection to the broker broke'),
+    });
+  }
+
+  #receive(data: Buffer): void {
+    const envelope = this.#listening && unseal(data);
+    if (!envelope) return;
+    const { head, parcels } = envelope;
+    const outbound = !head.outbound;
+    const link = this.#links.get(keyOf(head.from, outbound));
+    if (link?.id === head.link) return link.receive(head, parcels);
+    if (head.reset) return;
+    if (head.outbound && head.offset === 0 && parcels.length > 0) {
+      // A forwarder has one link to each owner, so it has given an earlier one up.
+      void link?.end({ gone: true, message: 'the forwarding node lost its link to this one' });
+      this.#add(head.from, head.link, false).receive(head, parcels);
+    } else {
+      this.send(head.from, seal({ ...head, from: this.node, outbound, reset: true }, [])).catch(noop);
+    }
+  }
+
+  #add(peer: string, id: number, outbound: boolean): Link {
+    const link = new Link(this, peer, id, outbound);
+    this.#links.set(keyOf(peer, outbound), link);
+    this.#timer ??= setInterval(() => {
+      for (const each of this.#links.values()) each.beat();
+    }, this.timeout / BEATS).unref();
+    return link;
+  }
+
+  async #endAll(message: string): Promise<void> {
+    await Promise.all([...this.#links.values()].map((link) => link.end({ gone: false, message })));
+  }
+}
+
+function keyOf(peer: string, outbound: boolean): string {
+  return (outbound ? '>' : '<') + peer;
+}

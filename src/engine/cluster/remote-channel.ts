@@ -1,0 +1,97 @@
+import { closeReason, type CloseReason } from '../../transport/close-reasons.js';
+import type { Sink, SinkOwner } from '../../transport/sink.js';
+import { noop } from '../../types/checks.js';
+import { TidewireError } from '../../types/errors.js';
+import { MessageChannel } from '../message-channel.js';
+import type { Socket } from '../socket.js';
+import type { PacketWire } from '../wires.js';
+import type { Note } from './notes.js';
+import { PacketReader, tunnelWire, uncompressedTunnelWire } from './packet-stream.js';
+import { reasonOf, type Break, type Tunnel, type TunnelEnd } from './tunnel.js';
+
+/** A sink whose socket is a tunnel. The forwarder completes a close by itself, under its own deadlines. */
+class TunnelSink implements Sink {
+  owner!: SinkOwner & { readonly closeReason: CloseReason | undefined };
+  // A session never pauses its channel.
+  readonly pause = noop;
+  readonly resume = noop;
+  readonly #tunnel: Tunnel;
+
+  constructor(tunnel: Tunnel) {
+    this.#tunnel = tunnel;
+  }
+
+  put(bytes: Buffer): boolean {
+    return this.#tunnel.write(bytes);
+  }
+
+  finish(reason: CloseReason): void {
+    this.#tunnel.close({ is: 'close', reason });
+    queueMicrotask(() => this.owner.ended(reason));
+  }
+
+  terminate(): void {
+    const reason = this.owner.closeReason ?? closeReason('terminated');
+    this.#tunnel.cut(reason);
+    queueMicrotask(() => this.owner.ended(reason));
+  }
+}
+
+/** On the owner: a WebSocket or WebTransport stream that another node holds. Queue and cap are here. */
+export class RemoteChannel extends MessageChannel implements TunnelEnd {
+  readonly #name: 'websocket' | 'webtransport';
+  readonly #session: Socket;
+  readonly #tunnel: Tunnel;
+  readonly #reader = new PacketReader();
+
+  constructor(session: Socket, name: 'websocket' | 'webtransport', tunnel: Tunnel) {
+    const { runtime, opts } = session.server;
+    super({
+      host: runtime.host,
+      sink: new TunnelSink(tunnel),
+      wire: tunnelWire,
+      protocol: session.protocol,
+      binary: true,
+      strict: opts.dropVolatile === 'after-write',
+    });
+    this.#name = name;
+    this.#session = session;
+    this.#tunnel = tunnel;
+  }
+
+  get name(): 'websocket' | 'webtransport' {
+    return this.#name;
+  }
+
+  data(bytes: Buffer): void {
+    this.heard();
+    this.#reader.push(bytes);
+    for (let packet = this.#reader.next(); packet; packet = this.#reader.next()) {
+      const own = packet;
+      this.attempt(() => this.owner?.packet(own));
+    }
+    this.#tunnel.consumed();
+  }
+
+  note(note: Note): void {
+    if (note.is === 'heard') this.heard();
+    else if (note.is === 'close' || note.is === 'cut') this.ended(note.reason);
+    else if (note.is === 'malformed')
+      this.owner?.malformed(new TidewireError('ERR_INVALID_DATA', note.message));
+    else if (this.#session.channel === this) this.#session.shutdown();
+    // The forwarder is draining before the session has moved here, so the session can stay where it is.
+    else this.closeWith(closeReason('server-shutdown'));
+  }
+
+  sent(): void {
+    this.written();
+  }
+
+  broken(cause: Break): void {
+    this.ended(reasonOf(cause));
+  }
+
+  protected wireFor(compress: boolean): PacketWire {
+    return compress ? tunnelWire : uncompressedTunnelWire;
+  }
+}
