@@ -3,6 +3,7 @@ import type { CloseReason } from '../../transport/close-reasons.js';
 import { WRITE_SIZE } from '../../transport/limits.js';
 import type { Channel, ChannelOwner } from '../channel.js';
 import type { Packet } from '../packets.js';
+import { joinParts } from '../poll-body.js';
 import type { Note } from './notes.js';
 import { bytesOf, PacketReader } from './packet-stream.js';
 import { reasonOf, type Break, type Tunnel, type TunnelEnd } from './tunnel.js';
@@ -16,6 +17,9 @@ export class Bridge implements ChannelOwner, TunnelEnd {
   readonly #tunnel: Tunnel;
   readonly #limits: Limits;
   readonly #reader = new PacketReader();
+  /** The packets of one read leave together, so that tiny ones do not cost an object each on their way. */
+  readonly #incoming: Buffer[] = [];
+  #garbled = false;
   /** The channel's queue when it was last looked at. */
   #level = 0;
   /** The close that follows the packets which are still here. */
@@ -30,14 +34,14 @@ export class Bridge implements ChannelOwner, TunnelEnd {
   }
 
   packet(packet: Packet): void {
-    this.#listen();
-    if (!this.#tunnel.write(bytesOf(packet))) this.#channel.pause();
+    if (!this.#garbled && this.#incoming.push(bytesOf(packet)) === 1) queueMicrotask(() => this.#pass());
   }
 
   malformed({ message }: Error): void {
+    if (this.#garbled) return;
+    this.#garbled = true;
+    this.#pass();
     this.#tunnel.send({ is: 'malformed', message });
-    // The owner is about to close it, and until then a note is all that more input would make.
-    this.#channel.pause();
   }
 
   /** The heartbeat is the owner's. It cannot see a message that is partly here, or a download that goes on. */
@@ -53,6 +57,7 @@ export class Bridge implements ChannelOwner, TunnelEnd {
   }
 
   lost(reason: CloseReason): void {
+    this.#pass();
     this.#tunnel.close({ is: 'close', reason });
   }
 
@@ -72,6 +77,12 @@ export class Bridge implements ChannelOwner, TunnelEnd {
 
   broken(cause: Break): void {
     this.#closeAfterPackets(reasonOf(cause));
+  }
+
+  #pass(): void {
+    if (this.#incoming.length === 0) return;
+    this.#listen();
+    if (!this.#tunnel.write(joinParts(this.#incoming.splice(0)))) this.#channel.pause();
   }
 
   #listen(): void {
