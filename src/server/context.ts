@@ -221,6 +221,7 @@ export class HttpContext<Params = AnyParams, State = AnyState> extends RequestVi
   become(connection: Connection<Params, State>): void {
     this.#connection = connection;
     if (this.#following) this.#followConnection(connection);
+    this.responder.tell((observer) => observer.connected?.(connection));
   }
 
   /** @internal */
@@ -242,8 +243,13 @@ export class HttpContext<Params = AnyParams, State = AnyState> extends RequestVi
       ? 'The session was not accepted, or opened no stream,'
       : 'The upgrade was not accepted';
     const message = `${what} within upgradeTimeout of ${this.runtime.limits.upgradeTimeout} ms`;
-    sendProblem(this, new HttpError(503, message));
-    const reason = requestAborted(message);
+    this.giveUp(new HttpError(503, message));
+  }
+
+  /** @internal Answers in the handler's place, aborts its signal, and ignores what it answers later. */
+  giveUp(problem: HttpError): void {
+    sendProblem(this, problem);
+    const reason = requestAborted(problem.message);
     this.responder.disown(reason);
     this.#cutShort(reason);
   }

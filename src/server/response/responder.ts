@@ -1,6 +1,7 @@
 import { WRITE_SIZE } from '../../transport/limits.js';
 import { requireView, viewOf } from '../../transport/payload.js';
 import type { Alarm } from '../../transport/wheel.js';
+import { guard } from '../../types/checks.js';
 import { TidewireError, toError } from '../../types/errors.js';
 import type { ByteSource } from '../../types/growable-buffer.js';
 import { HeaderBag } from '../../types/header-bag.js';
@@ -8,6 +9,7 @@ import type { Exchange, ExchangeWatcher } from '../backend.js';
 import { requestAborted, tooLate } from '../http-error.js';
 import type { Runtime } from '../runtime.js';
 import { addVary, forbidBuffering } from './headers.js';
+import type { Observer } from './observer.js';
 import { adopt, cancel } from './source.js';
 
 /** Compresses one answer, either whole or piece by piece. */
@@ -62,6 +64,7 @@ export class Responder implements Alarm, ExchangeWatcher {
   #failure: Error | undefined;
   #source: ByteSource | undefined;
   #wake: (() => void) | undefined;
+  #observers: Observer[] | undefined;
 
   constructor(owner: ResponderOwner, exchange: Exchange, runtime: Runtime) {
     this.owner = owner;
@@ -88,6 +91,17 @@ export class Responder implements Alarm, ExchangeWatcher {
     this.#watching = true;
     this.#runtime.pending.add(this);
     this.#exchange.watch(this);
+  }
+
+  /** An observer that comes after the end is told of that at once. */
+  addObserver(observer: Observer): void {
+    if (this.#over) observer.over?.(this.#failure);
+    else (this.#observers ??= []).push(observer);
+  }
+
+  tell(news: (observer: Observer) => void): void {
+    const fault = (error: Error): void => this.owner.fault(error);
+    for (const observer of this.#observers ?? []) guard(() => news(observer), fault);
   }
 
   /** Sets a deadline for the answer. */
@@ -125,7 +139,7 @@ export class Responder implements Alarm, ExchangeWatcher {
 
   /** Answers 200 with bytes that nobody will change, and headers that need no checking, unless others were set. */
   sendShared(body: Buffer, headers: readonly [string, string][]): void {
-    if (this.#headers || this.varies || this.chooseEncoder || body.length > WRITE_SIZE) {
+    if (this.#headers || this.varies || this.chooseEncoder || this.#observers || body.length > WRITE_SIZE) {
       for (const [name, value] of headers) if (!this.headers.has(name)) this.headers.set(name, value);
       this.send(body);
     } else if (this.#isOpen()) {
@@ -165,6 +179,7 @@ export class Responder implements Alarm, ExchangeWatcher {
   handOver(status: number): void {
     this.status = status;
     this.#release();
+    if (this.#observers) this.tell((observer) => observer.over?.(undefined));
   }
 
   /** @throws unless an answer can still be started. */
@@ -323,6 +338,7 @@ export class Responder implements Alarm, ExchangeWatcher {
 
   #headerList(type: string | undefined, length: number | undefined): string[] {
     const list: string[] = [];
+    if (this.#observers) this.tell((observer) => observer.head?.());
     if (this.varies) addVary(this.headers, this.varies);
     const own = this.#headers;
     if (own) {
@@ -341,6 +357,7 @@ export class Responder implements Alarm, ExchangeWatcher {
     this.#over = true;
     this.#wake?.();
     if (this.#source) cancel(this.#source);
+    if (this.#observers) this.tell(toldOver(error));
     this.owner.finished(error);
     this.#release();
   }
@@ -352,6 +369,11 @@ export class Responder implements Alarm, ExchangeWatcher {
     this.#runtime.pending.delete(this);
     this.#runtime.released();
   }
+}
+
+/** Made out here, because a closure over `error` would cost every request an allocation. */
+function toldOver(error: Error | undefined): (observer: Observer) => void {
+  return (observer) => observer.over?.(error);
 }
 
 function hasNoBody(status: number): boolean {
