@@ -10,6 +10,8 @@ const CATALOGUE = {
   'handler-error': { code: 1011, reconnect: true },
   'broker-error': { code: 1011, reconnect: true },
   'history-gap': { code: 4410, reconnect: false },
+  'token-expired': { code: 4401, reconnect: false },
+  'rate-limit': { code: 4429, reconnect: true },
   'protocol-error': { code: 1002, reconnect: false },
   'invalid-payload': { code: 1007, reconnect: false },
   'too-many-fragments': { code: 1008, reconnect: false },
