@@ -1,0 +1,48 @@
+import { knownOptions } from '../types/checks.js';
+import { TidewireError } from '../types/errors.js';
+import { TOKEN } from '../types/header-bag.js';
+
+/** As `knownOptions`, which would take a bare value, as in `timeout(5000)`, for no options at all. */
+export function checkOptions(owner: string, options: unknown, known: readonly string[]): void {
+  if (typeof options !== 'object' || options === null)
+    throw new TidewireError(
+      'ERR_INVALID_OPTION',
+      `${owner} takes an object with the options ${known.join(', ')}`,
+    );
+  knownOptions(owner, options, known);
+}
+
+export function invalidOption(owner: string, fault: string): TidewireError {
+  return new TidewireError('ERR_INVALID_OPTION', `${owner}: ${fault}`);
+}
+
+/** Refuses an option that is there, and is not of its type. */
+export function checkTypes<Options extends object>(
+  owner: string,
+  options: Options,
+  types: { [Name in keyof Options]?: 'string' | 'boolean' | 'function' },
+): void {
+  for (const [name, type] of Object.entries(types) as [keyof Options & string, string][]) {
+    const given = typeof options[name];
+    if (given !== 'undefined' && given !== type)
+      throw invalidOption(owner, `${name} must be a ${type}, not ${given}`);
+  }
+}
+
+export function checkMethods(owner: string, name: string, value: unknown, methods: readonly string[]): void {
+  if (methods.every((method) => typeof (value as Record<string, unknown> | null)?.[method] === 'function'))
+    return;
+  throw invalidOption(owner, `${name} must be an object with the methods ${methods.join(', ')}`);
+}
+
+/** One text or a list of them, none of which is empty. */
+export function textList(owner: string, name: string, value: unknown): string[] {
+  const list: unknown[] = [value].flat();
+  if (list.every((item) => typeof item === 'string' && item !== '')) return list as string[];
+  throw invalidOption(owner, `${name} must be a text or a list of texts, none of them empty`);
+}
+
+export function headerName(owner: string, name: unknown): string {
+  if (typeof name === 'string' && TOKEN.test(name)) return name.toLowerCase();
+  throw invalidOption(owner, `header must be a header name, not ${JSON.stringify(name)}`);
+}

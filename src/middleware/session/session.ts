@@ -1,0 +1,178 @@
+import type { Observer } from '../../server/response/observer.js';
+import type { AnyContext } from '../../server/routing/compose.js';
+import { noop } from '../../types/checks.js';
+import { TidewireError, toError } from '../../types/errors.js';
+import { newSecret, type SecretCookie } from '../secret-cookie.js';
+import { keyOf, type Records, type SessionRecord } from './records.js';
+
+/** What is kept for one browser between its requests. */
+export interface Session<Data = Record<string, unknown>> {
+  /** Names the session, and is not the cookie's secret. `undefined` until it has been stored. */
+  readonly id: string | undefined;
+  /** Change it in place. It is stored as JSON when the request ends, if it has changed. */
+  readonly data: Partial<Data>;
+  /** Moves the data to a new cookie, and starts `maxAge` anew. Call it at log-in, before the answer starts. */
+  regenerate(): Promise<void>;
+  /** Empties the session, and deletes its record and its cookie. */
+  destroy(): Promise<void>;
+  /** Stores changes now, as a connection must. False if that found the session destroyed or expired. */
+  save(): Promise<boolean>;
+  /** Reads the record again, which counts as use. False, with `data` emptied, if the session has ended. */
+  reload(): Promise<boolean>;
+}
+
+/** @internal */
+export interface SessionTerms {
+  records: Records;
+  cookie: SecretCookie;
+  cookieLifetime: number | undefined;
+}
+
+const EMPTY = '{}';
+
+/** @internal Lets go of its context with the answer's head, since it lives on in a connection's state. */
+export class StoredSession implements Session, Observer {
+  data: Record<string, unknown> = {};
+  readonly #terms: SessionTerms;
+  #ctx: AnyContext | undefined;
+  #secret: string | undefined;
+  #created = 0;
+  /** The data as the store has it, or is about to. */
+  #saved = EMPTY;
+  /** Whether the store has been asked to hold a record under the secret. */
+  #stored = false;
+  /** An update found the record gone. */
+  #ended = false;
+  /** A save failed, and was reported. */
+  #failed = false;
+  /** The client does not have the secret yet. */
+  #fresh = false;
+  /** The secret that the client has is no good any more. */
+  #dropped = false;
+  #clientLeft = false;
+  /** The store sees one session's calls in order. */
+  #queue: Promise<void> = Promise.resolve();
+
+  constructor(
+    ctx: AnyContext,
+    terms: SessionTerms,
+    secret: string | undefined,
+    record: SessionRecord | undefined,
+  ) {
+    this.#ctx = ctx;
+    this.#terms = terms;
+    this.#adopt(secret, record);
+  }
+
+  get id(): string | undefined {
+    return this.#secret && keyOf(this.#secret);
+  }
+
+  async regenerate(): Promise<void> {
+    if (!this.#ctx && !this.#clientLeft) throw tooLate('regenerate()');
+    await this.#drop();
+  }
+
+  async destroy(): Promise<void> {
+    this.data = {};
+    await this.#drop();
+  }
+
+  async save(): Promise<boolean> {
+    try {
+      await this.#write();
+      this.#failed = false;
+      return !this.#ended && (this.#secret !== undefined || !this.#clientLeft);
+    } catch (error) {
+      this.#failed = true;
+      throw error;
+    }
+  }
+
+  async reload(): Promise<boolean> {
+    const secret = this.#secret;
+    const record = secret ? await this.#inTurn(() => this.#terms.records.read(secret)) : undefined;
+    if (secret === this.#secret) this.#adopt(secret, record);
+    return this.#secret !== undefined;
+  }
+
+  /** The answer may be one that the handler writes itself, and the cookie cannot wait for the store. */
+  head(): void {
+    const ctx = this.#ctx;
+    if (!ctx) return;
+    // After a failed save the answer is an error, and the client must not be moved to what was not stored.
+    if (!this.#failed) this.save().catch((error: unknown) => ctx.fault(toError(error)));
+    this.#ctx = undefined;
+    const { cookie, cookieLifetime } = this.#terms;
+    if (this.#fresh && this.#stored) cookie.write(ctx, this.#secret, cookieLifetime);
+    else if (this.#dropped) cookie.write(ctx, undefined);
+  }
+
+  over(error: Error | undefined): void {
+    this.#clientLeft = error !== undefined;
+    this.#ctx = undefined;
+  }
+
+  /** Runs up to the store's call at once, so that `head` knows the secret. */
+  async #write(): Promise<void> {
+    const json = JSON.stringify(this.data);
+    if (json === this.#saved) return this.#queue;
+    if (this.#secret === undefined && !this.#begin()) return;
+    const [secret, created, stored] = [this.#secret as string, this.#created, this.#stored];
+    const { records } = this.#terms;
+    this.#saved = json;
+    this.#stored = true;
+    try {
+      await this.#inTurn(async () => {
+        if (!stored) await records.create(secret, created, json);
+        else if (!(await records.update(secret, created, json)) && secret === this.#secret)
+          this.#ended = true;
+      });
+    } catch (error) {
+      // So that the next save tries again.
+      if (secret === this.#secret) [this.#saved, this.#stored] = ['', stored];
+      throw error;
+    }
+  }
+
+  #adopt(secret: string | undefined, record: SessionRecord | undefined): void {
+    this.#secret = record && secret;
+    this.#stored = record !== undefined;
+    this.#ended = !record && this.#ended;
+    this.#created = record?.created ?? 0;
+    this.data = record?.data ?? {};
+    this.#saved = JSON.stringify(this.data);
+  }
+
+  /** The secret is always the server's choice, never one that a client brought. */
+  #begin(): boolean {
+    if (this.#clientLeft) return false;
+    if (!this.#ctx) throw tooLate('The first change to a session');
+    this.#secret = newSecret();
+    this.#created = Date.now();
+    this.#ended = false;
+    this.#fresh = true;
+    return true;
+  }
+
+  async #drop(): Promise<void> {
+    const secret = this.#secret;
+    this.#secret = undefined;
+    this.#stored = this.#ended = false;
+    this.#saved = EMPTY;
+    if (secret === undefined) return;
+    this.#dropped = true;
+    await this.#inTurn(() => this.#terms.records.delete(secret));
+  }
+
+  #inTurn<Result>(work: () => Promise<Result>): Promise<Result> {
+    const result = this.#queue.then(work);
+    this.#queue = result.then(noop, noop);
+    return result;
+  }
+}
+
+function tooLate(what: string): TidewireError {
+  const message = `${what} must set a cookie, so it must come before the answer starts`;
+  return new TidewireError('ERR_RESPONSE_ALREADY_WRITTEN', message);
+}

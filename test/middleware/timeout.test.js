@@ -1,0 +1,90 @@
+import assert from 'node:assert/strict';
+import { once } from 'node:events';
+import { setTimeout as sleep } from 'node:timers/promises';
+
+import { compress, timeout } from 'tidewire/middleware';
+
+import { sse, websocket } from '../support/clients.js';
+import { rawSocket, request } from '../support/http.js';
+import { deferred } from '../support/inbox.js';
+import { assertRefuses } from '../support/middleware.js';
+import { serve } from '../support/server.js';
+
+describe('timeout', () => {
+  it('answers by itself, aborts the signal, and ignores the late answer', async () => {
+    const { app, url } = await serve();
+    const late = deferred();
+    app.get('/', timeout({ duration: 10 }), async (ctx) => {
+      ctx.responseHeaders.set('cache-control', 'max-age=60');
+      await once(ctx.signal, 'abort');
+      late.resolve([ctx.signal.reason.code, ctx.send('late')]);
+      return 'later';
+    });
+    const { status, json, headers } = await request(url, '/');
+    assert.deepEqual([status, headers['cache-control']], [503, undefined]);
+    assert.match(json.detail, /timeout of 10 ms/);
+    assert.deepEqual(await late, ['ERR_REQUEST_ABORTED', false]);
+  });
+
+  it('answers for a handler that never ends, or that lets the abort through', async () => {
+    const { app, url } = await serve();
+    app.use(compress({ threshold: 0 }), timeout({ duration: 10, status: 504 }));
+    app.get('/never', () => deferred()).get('/abort', ({ signal }) => sleep(60_000, 'late', { signal }));
+    for (const path of ['/never', '/abort'])
+      assert.equal((await request(url, path, { headers: { 'accept-encoding': 'gzip' } })).status, 504);
+  });
+
+  it('answers while a body is still awaited, and refuses a slow upgrade', async () => {
+    const { app, url, port } = await serve();
+    app.use(timeout({ duration: 10 })).post('/', (ctx) => ctx.text());
+    app.ws('/', (ctx, next) => once(ctx.signal, 'abort').then(() => next()), {
+      open: () => assert.fail('opened'),
+    });
+    const socket = await rawSocket(port, 'POST / HTTP/1.1\r\nHost: a\r\nContent-Length: 9\r\n\r\nhalf');
+    assert.match(await socket.until('\r\n'), /^HTTP\/1.1 503/);
+    await assert.rejects(websocket(url, '/'), { status: 503 });
+  });
+
+  it("still reports the handler's own late failure", async () => {
+    const { app, url, errors } = await serve();
+    app.get('/', timeout({ duration: 5 }), (ctx) =>
+      once(ctx.signal, 'abort').then(() => assert.fail('late')),
+    );
+    await request(url, '/');
+    assert.equal((await errors.next()).message, 'late');
+  });
+
+  it('leaves streams and connections alone', async () => {
+    const { app, url } = await serve();
+    async function* slowly() {
+      yield await sleep(30, 'a');
+      yield await sleep(10, 'b');
+    }
+    const hold = async (ctx, conn) => void conn.send(String(await sleep(30).then(() => ctx.signal.aborted)));
+    app.use(timeout({ duration: 5 }));
+    app.get('/returned', slowly).get('/awaited', (ctx) => ctx.stream(slowly()));
+    app.get('/ws', (ctx) => hold(ctx, ctx.upgrade())).get('/sse', (ctx) => hold(ctx, ctx.sse()));
+    for (const path of ['/returned', '/awaited']) assert.equal((await request(url, path)).text, 'ab');
+    for (const client of [await websocket(url, '/ws'), await sse(url, '/sse')])
+      assert.equal(await client.messages.next(), 'false');
+  });
+
+  it('leaves no timer after an answer, or after the client has left', async () => {
+    const { app, url, port } = await serve();
+    const began = deferred();
+    app
+      .use(timeout())
+      .get('/', () => 'ok')
+      .get('/never', () => (began.resolve(), deferred()));
+    assert.equal((await request(url, '/')).text, 'ok');
+    await rawSocket(port, 'GET /never HTTP/1.1\r\nHost: a\r\n\r\n');
+    await began;
+  });
+
+  it('refuses wrong options', () =>
+    assertRefuses(timeout, [
+      [{ duration: 0 }, /duration/],
+      [{ status: 200 }, /status/],
+      [5000, /takes an object/],
+    ]));
+});
