@@ -3,7 +3,7 @@ import type { ServerResponse } from 'node:http';
 import { HttpError } from '../server/http-error.js';
 import type { AnyContext } from '../server/routing/compose.js';
 import { guard } from '../types/checks.js';
-import { quote, TidewireError } from '../types/errors.js';
+import { quote } from '../types/errors.js';
 import type { Channel } from './channel.js';
 import type { EngineMiddleware, EngineRequest, ResolvedOptions } from './options.js';
 import type { Protocol } from './packets.js';
@@ -14,9 +14,7 @@ import type { Socket } from './socket.js';
 
 /** Node's request, with the query that Socket.IO and its users read. One that a framework parsed is kept. */
 export function requestOf(ctx: AnyContext): EngineRequest {
-  const request = ctx.raw?.request as Partial<EngineRequest> | undefined;
-  if (!request)
-    throw new TidewireError('ERR_INVALID_ARGUMENT', "The engine needs a back end that has Node's request");
+  const request = ctx.raw.request as Partial<EngineRequest>;
   // Clients send no query over WebTransport, which has only ever had protocol 4.
   request._query ??= ctx.isWebTransport
     ? { ...parseQuery(ctx.url), EIO: '4', transport: 'webtransport' }
@@ -44,7 +42,7 @@ export async function runMiddleware(
   request: EngineRequest,
   chain: readonly EngineMiddleware[],
 ): Promise<boolean> {
-  const response = ctx.raw?.response as ServerResponse;
+  const response = ctx.raw.response as ServerResponse;
   for (const middleware of chain) {
     const error = await wait<unknown>(ctx, request, (next) =>
       guard(() => middleware(request, response, next), next),
@@ -85,7 +83,7 @@ async function wait<Value>(
   request: EngineRequest,
   start: (settle: (value?: Value) => void) => void,
 ): Promise<Value | undefined> {
-  Object.assign(request, { res: ctx.raw?.response });
+  Object.assign(request, { res: ctx.raw.response });
   const value = await new Promise<Value | undefined>((resolve) => {
     ctx.onCleanup(() => resolve(undefined));
     start(resolve);
@@ -99,7 +97,7 @@ async function wait<Value>(
 export function checkOrigin(ctx: AnyContext): void {
   if (!ctx.crossOrigin || ctx.originAllowed) return;
   const origin = ctx.header('origin') ?? '';
-  const allowed = ctx.raw?.response.getHeader('access-control-allow-origin');
+  const allowed = ctx.raw.response.getHeader('access-control-allow-origin');
   if (allowed === '*' || allowed === origin) return;
   const detail = `The origin ${quote(origin)} is not allowed. To allow it, add cors: { origin: [${quote(origin)}] }`;
   throw new Refusal('FORBIDDEN', detail, { name: 'ORIGIN_NOT_ALLOWED', origin });

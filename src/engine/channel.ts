@@ -149,6 +149,10 @@ export abstract class Channel extends Connection<undefined, undefined> implement
     if (reason) this.owner?.lost(reason, undefined);
   }
 
+  protected override tally(): void {
+ // A session counts its own close: its channel also ends at an upgrade.
+}
+
   protected abstract wireFor(compress: boolean): PacketWire;
 
   protected override control(frame: Frame): boolean {

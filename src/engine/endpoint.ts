@@ -95,7 +95,7 @@ export class Endpoint {
       detail,
     });
     // A middleware may have begun an answer before it failed.
-    if (ctx.done) return void ctx.raw?.response.end();
+    if (ctx.done) return void ctx.raw.response.end();
     ctx.status = error.status;
     ctx.responseHeaders.set('content-type', 'application/json');
     ctx.send(error.toJSON());

@@ -15,15 +15,17 @@ import { HttpContext } from '../server/context.js';
 import { dispatch } from '../server/dispatch.js';
 import { exchangeFor } from '../server/node/http2-exchange.js';
 import { UpgradeExchange } from '../server/node/upgrade-exchange.js';
+import { closeTerms, pace, type CloseOptions } from '../server/pace.js';
 import { ownMessageSize } from '../server/routing/compose.js';
 import { Runtime, type Guest } from '../server/runtime.js';
+import { statsOf, type Stats } from '../server/stats.js';
 import { WebTransportExchange } from '../server/webtransport/exchange.js';
 import type { WebTransportListenOptions } from '../server/webtransport/listen.js';
 import {
   requestOfSession,
   type EstablishedSession,
 } from '../transport/webtransport/providers/established.js';
-import { guard, MAX_DELAY, noop, wholeNumber } from '../types/checks.js';
+import { guard, noop } from '../types/checks.js';
 import { attachEngine } from './attach.js';
 import { Channel } from './channel.js';
 import type { Cluster } from './cluster/cluster.js';
@@ -83,10 +85,7 @@ export class Server extends EngineEmitter<EngineEvents> {
   /** @internal */
   readonly runtime: Runtime;
   readonly #endpoint = new Endpoint(this);
-  readonly #guest: Guest = {
-    drain: () => this.#drain(),
-    cutOff: () => this.#cutOff(),
-  };
+  readonly #guest: Guest;
   #listeners = new Listeners();
   /** Until the ports of earlier listeners are free. */
   #released: Promise<unknown> | undefined;
@@ -109,6 +108,7 @@ export class Server extends EngineEmitter<EngineEvents> {
           );
       },
     });
+    this.#guest = { runtime: this.runtime, drain: (spread) => this.#drain(spread), cutOff: () => this.#cutOff() };
     ownMessageSize.set(this.handler, this.runtime.limits.maxMessageSize);
     // The package that `engine.io` uses, so that every policy that works there gives the same headers here.
     if (this.opts.cors) this.use(expressCors(this.opts.cors as expressCors.CorsOptions));
@@ -185,11 +185,11 @@ export class Server extends EngineEmitter<EngineEvents> {
    * Refuses new sessions, sends each what is queued and tells it to reconnect. Resolves when all have closed;
    * the rest is cut off after `timeout` milliseconds (default 10,000). The HTTP server keeps running.
    */
-  shutdown({ timeout = 10_000 }: { timeout?: number } = {}): Promise<void> {
-    wholeNumber('timeout', timeout, 0, MAX_DELAY);
+  shutdown(options: CloseOptions = {}): Promise<void> {
+    const { timeout, spread } = closeTerms(options);
     if (this.#shutdown) return this.#shutdown;
     const timer = setTimeout(() => this.#cutOff(), timeout);
-    return (this.#shutdown = this.#drain()
+    return (this.#shutdown = this.#drain(spread)
       .finally(() => clearTimeout(timer))
       .then(async () => {
         await Promise.all([this.#released, this.#listeners.close(() => this.runtime.idle(), 0)]);
@@ -203,6 +203,11 @@ export class Server extends EngineEmitter<EngineEvents> {
       ({ Cluster }) => new Cluster(this, this.#clusterSettings as ClusterSettings, closing),
     ));
   }
+
+  /** What is open now, and totals since the start. */
+ stats(): Stats {
+ return statsOf(this.runtime);
+}
 
   /** @internal */
   find(id: string): Socket | undefined {
@@ -238,9 +243,10 @@ export class Server extends EngineEmitter<EngineEvents> {
     dispatch(new HttpContext(exchange, this.runtime), this.handler, undefined);
   }
 
-  async #drain(): Promise<void> {
+  async #drain(spread: number): Promise<void> {
     this.runtime.closing = true;
-    for (const session of Object.values(this.clients)) session.shutdown();
+    const told = pace(Object.values(this.clients), spread, (session) => session.shutdown());
+ if (spread > 0) await told;
     if (this.#cluster) await (await this.#cluster).drain(this.runtime.idle());
     await this.runtime.idle();
   }

@@ -200,6 +200,7 @@ export class Socket extends EngineEmitter<SocketEvents> {
     if (this.#readyState !== 'open') return;
     if (this.traced) this.emit('packet', packet);
     if (type === 'message') {
+      this.#channel.host.traffic.messagesReceived++;
       this.emit('data', data);
       this.emit('message', data);
     } else if (type === (this.protocol === 3 ? 'ping' : 'pong')) {
@@ -343,6 +344,7 @@ export class Socket extends EngineEmitter<SocketEvents> {
     for (const resolve of this.#receipts?.drained ?? []) resolve(false);
     this.#receipts = undefined;
     this.server.forget(this);
+    channel.host.traffic.closes[reason.kind]++;
 
     const { kind, code, reconnect, message } = reason;
     const asked = kind === 'server-close' || kind === 'client-close';

@@ -1,9 +1,9 @@
 import type { HttpContext } from '../server/context.js';
 import { plainAddress } from '../server/request/proxy.js';
 import type { AnyContext, Middleware } from '../server/routing/compose.js';
-import { guard } from '../types/checks.js';
+import { guard, knownOptions } from '../types/checks.js';
 import { toError } from '../types/errors.js';
-import { checkMethods, checkOptions, checkTypes, textList } from './options.js';
+import { checkMethods, checkTypes, textList } from './options.js';
 import type { RequestIdState } from './request-id.js';
 import { peek } from './state.js';
 
@@ -29,7 +29,7 @@ export interface AccessLogOptions<State = unknown> {
  * app.use(requestId(), accessLog({ logger: pino() }));
  */
 export function accessLog<State = unknown>(options: AccessLogOptions<State>): Middleware<State, unknown> {
-  checkOptions('accessLog', options, ['logger', 'query', 'fields']);
+  knownOptions('accessLog', options, ['logger', 'query', 'fields']);
   checkMethods('accessLog', 'logger', options.logger, ['info', 'warn', 'error']);
   checkTypes('accessLog', options, { fields: 'function' });
   const { logger, fields } = options;
@@ -78,7 +78,7 @@ export function accessLog<State = unknown>(options: AccessLogOptions<State>): Mi
 
 /** Nothing if no answer was begun. */
 function statusOf({ responder, exchange }: AnyContext): number | undefined {
-  if (exchange.started) return responder.status || exchange.raw?.response.statusCode;
+  if (exchange.started) return responder.status || exchange.raw.response.statusCode;
   return responder.failure ? undefined : responder.status;
 }
 

@@ -1,10 +1,10 @@
 import { compileRule, isWildcard, type OriginTest } from '../cors/origin.js';
 import { HttpError } from '../server/http-error.js';
 import type { AnyContext, Middleware } from '../server/routing/compose.js';
-import { oneOf } from '../types/checks.js';
+import { knownOptions, oneOf } from '../types/checks.js';
 import { quote, toError } from '../types/errors.js';
 import { tokenFits, TokenSource } from './csrf-token.js';
-import { checkOptions, checkTypes, headerName, invalidOption } from './options.js';
+import { checkTypes, headerName, invalidOption } from './options.js';
 import { SecretCookie, type NamedCookie } from './secret-cookie.js';
 import { leave } from './state.js';
 
@@ -33,7 +33,7 @@ const SAFE_METHODS = new Set(['GET', 'HEAD', 'OPTIONS']);
  * Upgrades are held to their origin by the server itself.
  */
 export function csrf(options: CsrfOptions = {}): Middleware<unknown, unknown> {
-  checkOptions('csrf', options, ['origin', 'token', 'header', 'field', 'cookie']);
+  knownOptions('csrf', options, ['origin', 'token', 'header', 'field', 'cookie']);
   checkTypes('csrf', options, { field: 'string' });
   const mode = oneOf('csrf: token', options.token ?? 'fallback', ['fallback', 'always', 'never']);
   const header = headerName('csrf', options.header ?? 'x-csrf-token');

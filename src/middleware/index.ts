@@ -1,3 +1,5 @@
+export { encoders, type AnswerEncoder, type AnswerEncoders } from '../http/answers/negotiate.js';
+export { views, type Renderer, type ViewsOptions } from '../http/answers/views.js';
 export { accessLog, type AccessLogger, type AccessLogOptions } from './access-log.js';
 export { authorize, type AuthorizeOptions } from './auth/authorize.js';
 export { basicAuth, type BasicAuthOptions } from './auth/basic.js';
@@ -6,6 +8,7 @@ export type { UserState } from './auth/credentials.js';
 export { jwtAuth, type JwtAuthOptions, type JwtClaims, type JwtState } from './auth/jwt.js';
 export { compress, type CompressOptions } from './compress.js';
 export { csrf, type CsrfOptions, type CsrfState } from './csrf.js';
+export { etag, type EtagOptions } from './etag.js';
 export { messageLimit, type MessageLimitOptions } from './rate-limit/messages.js';
 export { rateLimit, type RateLimitOptions } from './rate-limit/requests.js';
 export { MemoryRateLimitStore, type RateLimitCount, type RateLimitStore } from './rate-limit/store.js';

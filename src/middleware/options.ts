@@ -1,16 +1,5 @@
-import { knownOptions } from '../types/checks.js';
 import { TidewireError } from '../types/errors.js';
 import { TOKEN } from '../types/header-bag.js';
-
-/** As `knownOptions`, which would take a bare value, as in `timeout(5000)`, for no options at all. */
-export function checkOptions(owner: string, options: unknown, known: readonly string[]): void {
-  if (typeof options !== 'object' || options === null)
-    throw new TidewireError(
-      'ERR_INVALID_OPTION',
-      `${owner} takes an object with the options ${known.join(', ')}`,
-    );
-  knownOptions(owner, options, known);
-}
 
 export function invalidOption(owner: string, fault: string): TidewireError {
   return new TidewireError('ERR_INVALID_OPTION', `${owner}: ${fault}`);

@@ -1,7 +1,8 @@
 import { randomUUID } from 'node:crypto';
 
 import type { Middleware } from '../server/routing/compose.js';
-import { checkOptions, checkTypes, headerName } from './options.js';
+import { knownOptions } from '../types/checks.js';
+import { checkTypes, headerName } from './options.js';
 import { leave } from './state.js';
 
 export interface RequestIdOptions {
@@ -21,7 +22,7 @@ const WELL_FORMED = /^[\w.:=+/@-]{1,128}$/;
 
 /** Names each request, in `ctx.state.requestId` and in a header of the answer. */
 export function requestId(options: RequestIdOptions = {}): Middleware<unknown, unknown> {
-  checkOptions('requestId', options, ['header', 'trust', 'generate']);
+  knownOptions('requestId', options, ['header', 'trust', 'generate']);
   checkTypes('requestId', options, { trust: 'boolean', generate: 'function' });
   const { trust = true, generate = randomUUID } = options;
   const header = headerName('requestId', options.header ?? 'x-request-id');

@@ -1,9 +1,9 @@
 import { randomBytes } from 'node:crypto';
+import { knownOptions } from '../types/checks.js';
 
 import { ATTRIBUTES, cookieLine, putCookie, type CookieAttributes } from '../http/cookie-line.js';
 import { getCookie } from '../http/cookies.js';
 import type { AnyContext } from '../server/routing/compose.js';
-import { checkOptions } from './options.js';
 
 export interface NamedCookie extends CookieAttributes {
   /** The default name gains the prefix `__Host-` over TLS, unless the attributes rule that out. */
@@ -24,7 +24,7 @@ export class SecretCookie {
   readonly #attributes: CookieAttributes;
 
   constructor(owner: string, defaultName: string, options: NamedCookie = {}) {
-    checkOptions(`${owner}: cookie`, options, ['name', ...ATTRIBUTES]);
+    knownOptions(`${owner}: cookie`, options, ['name', ...ATTRIBUTES]);
     const { name, ...attributes } = options;
     const { domain, path = '/', secure = true } = attributes;
     this.#name = name ?? defaultName;

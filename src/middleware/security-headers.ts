@@ -1,9 +1,10 @@
 import { randomBytes } from 'node:crypto';
 
 import type { Middleware } from '../server/routing/compose.js';
+import { knownOptions } from '../types/checks.js';
 import { quote } from '../types/errors.js';
 import { HeaderBag } from '../types/header-bag.js';
-import { checkOptions, checkTypes, invalidOption, textList } from './options.js';
+import { checkTypes, invalidOption, textList } from './options.js';
 import { leave } from './state.js';
 
 /** Sources by directive, such as `{ 'img-src': ["'self'", 'https://cdn.example'] }`. `false` drops a default. */
@@ -54,7 +55,7 @@ const SLOT = '\0';
  * app.use(securityHeaders({ contentSecurityPolicy: { 'connect-src': ["'self'", 'wss://live.example'] } }));
  */
 export function securityHeaders(options: SecurityHeadersOptions = {}): Middleware<unknown, unknown> {
-  checkOptions(OWNER, options, ['contentSecurityPolicy', 'reportOnly', 'nonce', 'headers']);
+  knownOptions(OWNER, options, ['contentSecurityPolicy', 'reportOnly', 'nonce', 'headers']);
   checkTypes(OWNER, options, { reportOnly: 'boolean', nonce: 'boolean' });
   const { contentSecurityPolicy: directives = {}, nonce = false } = options;
   const policy = directives === false ? undefined : compilePolicy(directives, nonce);

@@ -1,7 +1,6 @@
 import { HttpError } from '../server/http-error.js';
 import type { Middleware } from '../server/routing/compose.js';
-import { guard, MAX_DELAY, wholeNumber } from '../types/checks.js';
-import { checkOptions } from './options.js';
+import { guard, knownOptions, MAX_DELAY, wholeNumber } from '../types/checks.js';
 
 export interface TimeoutOptions {
   /** The milliseconds that the rest of the chain has to answer. Default 30,000. */
@@ -18,7 +17,7 @@ export interface TimeoutOptions {
  * app.get('/report', timeout({ duration: 5000 }), (ctx) => fetch(upstream, { signal: ctx.signal }));
  */
 export function timeout(options: TimeoutOptions = {}): Middleware<unknown, unknown> {
-  checkOptions('timeout', options, ['duration', 'status']);
+  knownOptions('timeout', options, ['duration', 'status']);
   const duration = wholeNumber('timeout: duration', options.duration ?? 30_000, 1, MAX_DELAY);
   const status = wholeNumber('timeout: status', options.status ?? 503, 400, 599);
   const message = `The request was not answered within the timeout of ${duration} ms`;

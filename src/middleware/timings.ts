@@ -1,7 +1,8 @@
 import type { Middleware } from '../server/routing/compose.js';
+import { knownOptions } from '../types/checks.js';
 import { quote, TidewireError } from '../types/errors.js';
 import { HeaderBag, TOKEN } from '../types/header-bag.js';
-import { checkOptions, textList } from './options.js';
+import { textList } from './options.js';
 import { leave } from './state.js';
 
 export interface TimingsOptions {
@@ -32,7 +33,7 @@ const MAX_DESCRIPTION = 100;
  * app.get('/', timings(), (ctx) => ctx.state.timings.measure('db', () => loadRows()));
  */
 export function timings(options: TimingsOptions = {}): Middleware<unknown, unknown> {
-  checkOptions('timings', options, ['allowOrigin']);
+  knownOptions('timings', options, ['allowOrigin']);
   const origins = textList('timings', 'allowOrigin', options.allowOrigin ?? []);
   const shared = new HeaderBag({ 'timing-allow-origin': origins });
 

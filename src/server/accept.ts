@@ -94,10 +94,11 @@ export function takeSession(ctx: Context<unknown, unknown>): void {
   ctx.responder.handOver(200);
 }
 
-function checkUpgrade(ctx: Context<unknown, unknown>): void {
+/** @internal Refuses to hand a socket over during a shutdown, or to a WebSocket or session of a foreign page. */
+export function checkUpgrade(ctx: Context<unknown, unknown>): void {
   if (ctx.runtime.closing)
     throw new HttpError(503, 'The server is shutting down', { headers: { 'retry-after': '1' } });
-  if (!ctx.crossOrigin || ctx.originAllowed) return;
+  if (!ctx.exchange.wants || !ctx.crossOrigin || ctx.originAllowed) return;
   const origin = quote(ctx.header('origin') ?? '');
   throw new HttpError(
     403,

@@ -77,7 +77,7 @@ export interface Exchange extends Reply {
   readonly peerAddress: string;
   /** What the client asks to switch to. */
   readonly wants: 'websocket' | 'webtransport' | undefined;
-  readonly raw: RawExchange | undefined;
+  readonly raw: RawExchange;
   /** By lower-case name, with repeated lines joined. `host` also stands for HTTP/2's `:authority`. */
   header(name: string): string | undefined;
   headerList(): readonly string[];

@@ -101,8 +101,8 @@ export class HttpContext<Params = AnyParams, State = AnyState> extends RequestVi
     return this.#connection;
   }
 
-  /** Node's request and response, on the Node back end. */
-  get raw(): RawExchange | undefined {
+  /** Node's request and response, or stand-ins for them where the request did not come through Node's server. */
+  get raw(): RawExchange {
     return this.exchange.raw;
   }
 

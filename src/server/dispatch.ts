@@ -1,6 +1,6 @@
 import { TidewireError, toError } from '../types/errors.js';
 import { HttpError, requestAborted } from './http-error.js';
-import { addVary } from './response/headers.js';
+import { overlay } from './response/headers.js';
 import { prepareProblem, sendProblem } from './response/problem.js';
 import { isFetchBody, isStream } from './response/source.js';
 import type { AnyContext, ErrorHandlers, Step } from './routing/compose.js';
@@ -43,10 +43,7 @@ function writeFetchBody(ctx: AnyContext, answer: Response | Blob): Promise<void>
     return ctx.responder.stream(answer.stream());
   }
   ctx.status = answer.status;
-  // These two add to what middleware has set; the others replace it.
-  const [cookies, varies] = [headers.getAll('set-cookie'), headers.getAll('vary')];
-  headers.merge(answer.headers).set('set-cookie', [...cookies, ...answer.headers.getSetCookie()]);
-  if (varies.length > 0) addVary(headers, varies.join().split(/\s*,\s*/));
+  overlay(headers, answer.headers);
   // What fetch has received is already decoded, and the hop to its server is not ours.
   if (answer.type !== 'default')
     for (const name of ['content-encoding', 'content-length', 'connection', 'keep-alive'])
@@ -94,7 +91,7 @@ async function consult(
       ctx.answer = outcome;
     } else if (outcome !== error) {
       // Headers such as Retry-After belong to the error that has just been replaced.
-      for (const name of problem.headers.keys()) if (name !== 'connection') ctx.responseHeaders.delete(name);
+      for (const name of problem.headers.keys()) if (name !== 'connection' && name !== 'set-cookie') ctx.responseHeaders.delete(name);
       problem = toProblem((error = outcome));
       if (isFault(error, problem)) faults.push(error);
       else if (problem.status < 500) faults = [];

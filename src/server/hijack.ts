@@ -1,23 +1,16 @@
 import type { Socket } from 'node:net';
 
-import { quote, TidewireError } from '../types/errors.js';
-import { HttpError } from './http-error.js';
+import { TidewireError } from '../types/errors.js';
+import { checkUpgrade } from './accept.js';
+import { announcesBody } from './request/header-list.js';
 import type { AnyContext } from './routing/compose.js';
 
 export function hijack(ctx: AnyContext): Socket {
   const { exchange, responder } = ctx;
   responder.requireOpen();
-  if (ctx.runtime.closing)
-    throw new HttpError(503, 'The server is shutting down', { headers: { 'retry-after': '1' } });
-  // Whoever speaks WebSocket on the socket would otherwise do so with any page.
-  if (ctx.isUpgrade && ctx.crossOrigin && !ctx.originAllowed)
-    throw new HttpError(
-      403,
-      `The origin ${quote(ctx.header('origin') ?? '')} may not connect here. Allow it with cors()`,
-    );
-  const hasBody = Number(ctx.header('content-length')) > 0 || ctx.header('transfer-encoding') !== undefined;
+  checkUpgrade(ctx);
   // The HTTP parser holds an unknown part of such a body, which would be lost.
-  if (hasBody && !exchange.body().readableEnded)
+  if (announcesBody(exchange) && !exchange.body().readableEnded)
     throw new TidewireError(
       'ERR_UNSUPPORTED',
       'hijack cannot take a socket in mid-request: read the body first',

@@ -1,5 +1,5 @@
 import type { AnyParams, AnyState, Connection } from '../transport/connection.js';
-import { knownOptions, MAX_DELAY, noop, wholeNumber } from '../types/checks.js';
+import { knownOptions, noop, wholeNumber } from '../types/checks.js';
 import { TidewireError } from '../types/errors.js';
 import type { Listener as EventListener } from '../types/event-emitter.js';
 import { ReportingEmitter } from '../types/reporting-emitter.js';
@@ -9,8 +9,10 @@ import { dispatch } from './dispatch.js';
 import type { InjectOptions } from './inject/inject.js';
 import { nodeBackend } from './node/backend.js';
 import { resolveOptions, type Limits, type ServerOptions } from './options.js';
+import { closeTerms, type CloseOptions } from './pace.js';
 import { ServeMux } from './routing/serve-mux.js';
 import { Runtime } from './runtime.js';
+import { statsOf, type Stats } from './stats.js';
 import { listenWebTransport, type WebTransportListenOptions } from './webtransport/listen.js';
 
 export interface ServerEvents<State = AnyState> {
@@ -150,12 +152,17 @@ export class HttpServer<State = AnyState> extends ServeMux<State> {
   }
 
   /**
-   * Stops accepting, tells connections to reconnect, and lets queues and requests finish. What is left after
-   * `timeout` milliseconds (default 10,000) is cut off. A second call returns the first one's promise.
+   * Stops accepting, tells connections to reconnect, and lets queues and requests finish. A second
+   * call returns the first one's promise.
    */
-  close(options: { timeout?: number } = {}): Promise<void> {
-    const timeout = wholeNumber('timeout', options.timeout ?? 10_000, 0, MAX_DELAY);
-    return (this.#closed ??= this.#close(timeout));
+  close(options: CloseOptions = {}): Promise<void> {
+    const { timeout, spread } = closeTerms(options);
+    return (this.#closed ??= this.#close(timeout, spread));
+  }
+
+  /** What is open now, and totals since the start. */
+  stats(): Stats {
+    return statsOf(this.#runtime);
   }
 
   async #bind(started: Promise<{ listener: Listener; address: Address }>): Promise<Address> {
@@ -171,7 +178,7 @@ export class HttpServer<State = AnyState> extends ServeMux<State> {
     return address;
   }
 
-  async #close(timeout: number): Promise<void> {
+  async #close(timeout: number, spread: number): Promise<void> {
     const runtime = this.#runtime;
     const timers: NodeJS.Timeout[] = [];
     const after = (delay: number): Promise<unknown> =>
@@ -183,9 +190,9 @@ export class HttpServer<State = AnyState> extends ServeMux<State> {
 
     // Before the connections close, so that a listener can still send to them.
     this.#events.emit('closing');
-    const guests = runtime.drain();
+    const guests = runtime.drain(spread);
     // A polling session may need a new connection to fetch what is queued for it.
-    if (runtime.guests.size > 0) await Promise.race([guests, after(Math.min(POLL_GRACE, timeout))]);
+    if (runtime.guests.size > 0) await Promise.race([guests, after(Math.min(spread + POLL_GRACE, timeout))]);
     const goodbyes = this.#listeners.map((listener) => listener.stop());
     const drained = guests.then(() => runtime.idle());
     await Promise.race([Promise.all([drained, ...goodbyes]), deadline]);

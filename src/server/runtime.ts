@@ -5,6 +5,7 @@ import { WebSocketWires } from '../transport/websocket/wires.js';
 import { Wheel } from '../transport/wheel.js';
 import { requestAborted } from './http-error.js';
 import type { Limits, Settings } from './options.js';
+import { pace } from './pace.js';
 import type { ProxyPolicy } from './request/proxy.js';
 import type { Responder } from './response/responder.js';
 
@@ -16,7 +17,8 @@ export interface RuntimeHooks {
 
 /** What keeps connections of its own behind a route, and must close them with the server. */
 export interface Guest {
-  drain(): Promise<void>;
+  readonly runtime: Runtime;
+  drain(spread: number): Promise<void>;
   cutOff(): void;
 }
 
@@ -71,12 +73,14 @@ export class Runtime {
     });
   }
 
-  /** Asks everything to end. Resolves when the guests have; {@link idle} tells of the rest. */
-  async drain(): Promise<void> {
+  /** Asks everything to end. Resolves when all are asked and the guests have ended; {@link idle} tells of the rest. */
+  async drain(spread: number): Promise<void> {
     const reason = closeReason('server-shutdown');
-    for (const connection of this.host.connections) connection.closeWith(reason);
-    for (const responder of this.pending) responder.owner.hurry();
-    await Promise.all(Array.from(this.guests, (guest) => guest.drain()));
+    await Promise.all([
+      pace(this.host.connections, spread, (connection) => connection.closeWith(reason)),
+      pace(this.pending, spread, (responder) => responder.owner.hurry()),
+      ...Array.from(this.guests, (guest) => guest.drain(spread)),
+    ]);
   }
 
   cutOff(): void {

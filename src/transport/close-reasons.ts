@@ -21,6 +21,8 @@ const CATALOGUE = {
 
 export type CloseKind = keyof typeof CATALOGUE;
 
+export const CLOSE_KINDS = Object.keys(CATALOGUE) as CloseKind[];
+
 /** Why a connection closed. docs/connections.md lists every kind. */
 export interface CloseReason {
   readonly kind: CloseKind;
@@ -53,4 +55,11 @@ export function chosenReason(
 export function isSendableCode(code: number): boolean {
   if (!Number.isInteger(code)) return false;
   return (code >= 1000 && code <= 1003) || (code >= 1007 && code <= 1014) || (code >= 3000 && code <= 4999);
+}
+
+const STILL_HEARD = new Set<CloseKind>(['server-shutdown', 'pause-overflow', 'client-close', 'connection-lost']);
+
+/** Whether the application has turned the client away with this close, and must not hear from it again. */
+export function turnsAway({ kind }: CloseReason): boolean {
+  return !STILL_HEARD.has(kind);
 }

@@ -4,7 +4,7 @@ import { setImmediate as nextTurn } from 'node:timers/promises';
 import { guard } from '../types/checks.js';
 import { TidewireError, toError } from '../types/errors.js';
 import { GuardedEmitter } from '../types/guarded-emitter.js';
-import { chosenReason, closeReason, isSendableCode, type CloseReason } from './close-reasons.js';
+import { chosenReason, closeReason, isSendableCode, turnsAway, type CloseReason } from './close-reasons.js';
 import type { Host } from './host.js';
 import { WRITE_SIZE } from './limits.js';
 import type { Frame, Message, Wire } from './message.js';
@@ -68,7 +68,7 @@ export abstract class Connection<
   /** @internal */
   due = 0;
   /** @internal */
-  protected readonly host: Host;
+  readonly host: Host;
   /** @internal */
   protected readonly outbox: Outbox;
   readonly #sink: Sink;
@@ -222,7 +222,8 @@ export abstract class Connection<
   /** @internal */
   received(data: string | Buffer): void {
     if (this.#inbox) return void this.#inbox.push(data);
-    if (this.#reason && !OPEN_TO_LATE_MESSAGES.has(this.#reason.kind)) return;
+    if (this.#reason && turnsAway(this.#reason)) return;
+    this.host.traffic.messagesReceived++;
     try {
       this.observe(this.#handlers?.message?.(this, data));
     } catch (error) {
@@ -261,6 +262,7 @@ export abstract class Connection<
   /** @internal */
   lost(): void {
     this.#dropped++;
+    this.host.traffic.messagesDropped++;
   }
 
   /** @internal */
@@ -286,6 +288,7 @@ export abstract class Connection<
     const unexpected = this.#phase === 'open';
     const final = this.#settleReason(reason);
     this.#phase = 'closed';
+    this.tally(final);
     this.outbox.destroy();
     this.host.wheel.clear(this);
     this.resume();
@@ -307,6 +310,11 @@ export abstract class Connection<
   attempt(callback: () => unknown): void {
     guard(callback, (error) => this.fault(error));
   }
+
+  /** @internal Counts the close. */
+  protected tally({ kind }: CloseReason): void {
+ this.host.traffic.closes[kind]++;
+}
 
   /** @internal Called when the heartbeat is due. Sets the next one, or cuts the connection off. */
   protected abstract beat(): void;
@@ -349,11 +357,3 @@ export abstract class Connection<
     }
   }
 }
-
-/** After any other close the application has turned the client away, and must not hear from it again. */
-const OPEN_TO_LATE_MESSAGES = new Set<CloseReason['kind']>([
-  'server-shutdown',
-  'pause-overflow',
-  'client-close',
-  'connection-lost',
-]);

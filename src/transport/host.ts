@@ -2,6 +2,7 @@ import type { Connection } from './connection.js';
 import type { ConnectionLimits } from './limits.js';
 import type { Outbox } from './outbox.js';
 import { RecentMessages } from './recent-messages.js';
+import { noTraffic } from './traffic.js';
 import type { Wheel } from './wheel.js';
 
 export interface HostOptions {
@@ -23,6 +24,7 @@ export class Host {
   readonly wheel: Wheel;
   readonly report: HostOptions['report'];
   readonly connections = new Set<Connection<unknown, unknown>>();
+  readonly traffic = noTraffic();
   readonly recent = new RecentMessages();
   readonly #flushInterval: number;
   readonly #released: () => void;

@@ -12,6 +12,8 @@ export type Chunk = Buffer | Frame;
 export class Run {
   readonly frame: Frame;
   readonly size: number;
+  /** How many of the frames are messages. */
+  readonly messages: number;
   /** The child made last. A broadcast asks every run for the same child, so one is enough. */
   next: Run | undefined;
   readonly #parent: Run | undefined;
@@ -22,6 +24,7 @@ export class Run {
   private constructor(parent: Run | undefined, frame: Frame) {
     this.frame = frame;
     this.size = (parent?.size ?? 0) + frame.size;
+    this.messages = (parent?.messages ?? 0) + (frame.message ? 1 : 0);
     this.#parent = parent;
     const before = parent === undefined ? '' : parent.#text;
     const fits = before !== undefined && this.size <= WRITE_SIZE;

@@ -1,6 +1,5 @@
 import assert from 'node:assert/strict';
 import { execFile } from 'node:child_process';
-import { gzipSync } from 'node:zlib';
 
 import { ndjson, sse, websocket } from '../support/clients.js';
 import { BIN, startGateway } from '../support/gateway.js';
@@ -158,7 +157,7 @@ describe('gateway', () => {
       [await publish('t,u', 'x'), 400, /one topic/],
       [await publish('t'.repeat(600), 'x'), 400, /limit is 512/],
       [await publish('t', Buffer.from([0xe9]), { 'content-type': 'text/plain' }), 400, /not valid utf-8/],
-      [await publish('t', gzipSync('x'), { 'content-encoding': 'gzip' }), 415, /gzip/],
+      [await publish('t', 'x', { 'content-encoding': 'compress' }), 415, /compress/],
       [
         await publish('t', Buffer.alloc(9_000_000), { connection: 'keep-alive' }),
         413,

@@ -7,23 +7,8 @@ import { gunzipSync } from 'node:zlib';
 import { Eta } from 'eta';
 import fc from 'fast-check';
 import { unpack } from 'msgpackr';
-import {
-  accepts,
-  encoders,
-  etag,
-  html,
-  json,
-  markup,
-  negotiate,
-  notModified,
-  pathTo,
-  redirect,
-  render,
-  text,
-  unsafeMarkup,
-  views,
-} from 'tidewire/http';
-import { compress } from 'tidewire/middleware';
+import { accepts, html, json, markup, negotiate, notModified, pathTo, redirect, render, text, unsafeMarkup } from 'tidewire/http';
+import { compress, encoders, etag, views } from 'tidewire/middleware';
 
 import { websocket } from '../support/clients.js';
 import { request } from '../support/http.js';

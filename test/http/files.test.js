@@ -18,8 +18,8 @@ import { pathToFileURL } from 'node:url';
 import { brotliCompressSync, gunzipSync, gzipSync } from 'node:zlib';
 
 import fc from 'fast-check';
-import { attachment, etag, sendFile, staticFiles } from 'tidewire/http';
-import { compress } from 'tidewire/middleware';
+import { attachment, sendFile, staticFiles } from 'tidewire/http';
+import { compress, etag } from 'tidewire/middleware';
 
 import { websocket } from '../support/clients.js';
 import { open, request } from '../support/http.js';

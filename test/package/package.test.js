@@ -1,5 +1,6 @@
 import assert from 'node:assert/strict';
 import { execFileSync } from 'node:child_process';
+import { readdirSync } from 'node:fs';
 import { fileURLToPath } from 'node:url';
 
 import { ESLint } from 'eslint';
@@ -31,7 +32,7 @@ describe('package', () => {
       lib: ['lib.es2023.d.ts'],
       types: ['node'],
     };
-    const program = ts.createProgram([here('usage.ts')], options);
+    const program = ts.createProgram(readdirSync(here('.')).filter((name) => name.endsWith('.ts')).map(here), options);
     const own = program.getSourceFiles().filter(({ fileName }) => !fileName.includes('/node_modules/'));
     const problems = own
       .flatMap((file) => program.getSemanticDiagnostics(file))

@@ -3,24 +3,8 @@ import session from 'express-session';
 import helmet from 'helmet';
 import { Hono } from 'hono';
 import { createServer, HttpError, type ErrorHandler, type ProblemDetails, type RouteInfo } from 'tidewire';
-import {
-  accepts,
-  encoders,
-  etag,
-  exposeErrors,
-  fromConnect,
-  fromFetch,
-  html,
-  markup,
-  negotiate,
-  notModified,
-  pathTo,
-  redirect,
-  render,
-  sendFile,
-  staticFiles,
-  views,
-} from 'tidewire/http';
+import { accepts, exposeErrors, fromConnect, fromFetch, html, markup, negotiate, notModified, pathTo, redirect, render, sendFile, staticFiles } from 'tidewire/http';
+import { encoders, etag, views } from 'tidewire/middleware';
 
 interface State {
   user: string;

@@ -3,6 +3,7 @@ import { Readable } from 'node:stream';
 import type { Exchange, ExchangeWatcher } from '../../server/backend.js';
 import { closeReason } from '../../transport/close-reasons.js';
 import { noop } from '../../types/checks.js';
+import { TidewireError } from '../../types/errors.js';
 import type { Opening } from './notes.js';
 import type { Tunnel } from './tunnel.js';
 
@@ -16,7 +17,6 @@ export class RemoteExchange implements Exchange {
   readonly secure = false;
   readonly peerAddress = '';
   readonly wants = undefined;
-  readonly raw = undefined;
   started = false;
   watcher: ExchangeWatcher | undefined;
   readonly #headers: Opening['headers'];
@@ -28,6 +28,10 @@ export class RemoteExchange implements Exchange {
     this.#headers = headers;
     this.#tunnel = tunnel;
   }
+
+  get raw(): never {
+ throw new TidewireError('ERR_UNSUPPORTED', 'The raw objects of a forwarded request are on the node that holds it');
+}
 
   header(name: string): string | undefined {
     return this.#headers[name];

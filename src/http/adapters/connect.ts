@@ -29,12 +29,6 @@ export function fromConnect<
   }
   return (ctx, next) => {
     const { raw } = ctx;
-    // Skipping it could skip a check.
-    if (!raw)
-      throw new TidewireError(
-        'ERR_UNSUPPORTED',
-        'fromConnect needs ctx.raw, which this request does not have',
-      );
     const [request, response] = [raw.request as Request, raw.response as Response];
     addExpressMembers(ctx, request, response);
 
@@ -64,7 +58,7 @@ export function fromConnect<
 
 /** For a middleware that never calls `next`. An upgrade's connection must not be made to hold its request. */
 function whenOver(ctx: AnyContext, callback: () => unknown): void {
-  if (ctx.isUpgrade) ctx.raw?.response.once('close', callback);
+  if (ctx.isUpgrade) ctx.raw.response.once('close', callback);
   else ctx.onCleanup(callback);
 }
 

@@ -1,4 +1,4 @@
-import type { CloseKind } from '../../transport/close-reasons.js';
+import { turnsAway } from '../../transport/close-reasons.js';
 import type { Connection } from '../../transport/connection.js';
 import { Slice } from '../../types/slice.js';
 
@@ -6,8 +6,6 @@ import { Slice } from '../../types/slice.js';
 const HIGH_WATER_MARK = 64 * 1024;
 /** Counted for each message, so that empty ones are bounded too. */
 const OVERHEAD = 256;
-/** After any other close the application has turned the client away, and must not hear from it again. */
-const STILL_HEARD = new Set<CloseKind>(['server-shutdown', 'client-close', 'connection-lost']);
 
 /** The messages that came behind one whose rules are still running. It exists only while that is so. */
 export class MessageQueue {
@@ -27,8 +25,8 @@ export class MessageQueue {
 
   /** Whether the application still wants this client's messages. */
   get wanted(): boolean {
-    const kind = this.#conn.closeReason?.kind;
-    return !this.#refused && (kind === undefined || STILL_HEARD.has(kind));
+    const reason = this.#conn.closeReason;
+    return !this.#refused && !(reason && turnsAway(reason));
   }
 
   /** No further message is handed out, also if the client has already closed for a reason of its own. */

@@ -106,7 +106,7 @@ export function validateMessages<Schema extends StandardSchemaV1, Conn extends A
 
 /** A route's connections share the limits of their server. */
 function limitsOf(conn: AnyConnection): Limits {
-  return conn['host'].limits as Limits;
+  return conn.host.limits as Limits;
 }
 
 function decode(data: string | Buffer, limits: Limits): unknown {

@@ -1,7 +1,8 @@
 import type { HttpContext } from '../../server/context.js';
 import { HttpError } from '../../server/http-error.js';
 import type { AnyContext, Middleware } from '../../server/routing/compose.js';
-import { checkOptions, checkTypes, invalidOption, textList } from '../options.js';
+import { knownOptions } from '../../types/checks.js';
+import { checkTypes, invalidOption, textList } from '../options.js';
 import { peek } from '../state.js';
 import type { JwtState } from './jwt.js';
 
@@ -28,7 +29,7 @@ export interface AuthorizeOptions<State = unknown, Params = unknown> {
 export function authorize<State = unknown, Params = unknown>(
   options: AuthorizeOptions<State, Params>,
 ): Middleware<State, Params> {
-  checkOptions('authorize', options, ['all', 'any', 'granted', 'check']);
+  knownOptions('authorize', options, ['all', 'any', 'granted', 'check']);
   checkTypes('authorize', options, { granted: 'function', check: 'function' });
   const { granted = scopesOf, check } = options;
   const [all, some] = [permissions(options, 'all'), permissions(options, 'any')];

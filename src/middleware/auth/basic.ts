@@ -4,9 +4,10 @@ import { timingSafeEqual } from 'node:crypto';
 import type { HttpContext } from '../../server/context.js';
 import { HttpError } from '../../server/http-error.js';
 import type { Middleware } from '../../server/routing/compose.js';
+import { knownOptions } from '../../types/checks.js';
 import { quote } from '../../types/errors.js';
 import { digest } from '../digest.js';
-import { checkOptions, checkTypes, invalidOption } from '../options.js';
+import { checkTypes, invalidOption } from '../options.js';
 import { leave } from '../state.js';
 import { challengeFor, credentialsOf, type UserState, type Verdict } from './credentials.js';
 
@@ -28,7 +29,7 @@ export interface BasicAuthOptions<State = unknown> {
  * app.group('/admin', basicAuth({ users: { ada: adaPassword } }));
  */
 export function basicAuth<State = unknown>(options: BasicAuthOptions<State>): Middleware<State, unknown> {
-  checkOptions('basicAuth', options, ['users', 'verify', 'realm', 'optional']);
+  knownOptions('basicAuth', options, ['users', 'verify', 'realm', 'optional']);
   checkTypes('basicAuth', options, { verify: 'function', optional: 'boolean' });
   const { users, optional } = options;
   const verify = users ? compileUsers(users) : options.verify;

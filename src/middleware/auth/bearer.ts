@@ -2,9 +2,10 @@ import { timingSafeEqual } from 'node:crypto';
 
 import type { HttpContext } from '../../server/context.js';
 import type { Middleware } from '../../server/routing/compose.js';
+import { knownOptions } from '../../types/checks.js';
 import { quote } from '../../types/errors.js';
 import { digest } from '../digest.js';
-import { checkOptions, checkTypes, invalidOption } from '../options.js';
+import { checkTypes, invalidOption } from '../options.js';
 import type { Verdict } from './credentials.js';
 import { EXPIRED, TOKEN_OPTIONS, tokenAuth, type TokenOptions } from './token.js';
 
@@ -26,7 +27,7 @@ export interface BearerAuthOptions<State = unknown, User = unknown> extends Toke
 export function bearerAuth<State = unknown, User = unknown>(
   options: BearerAuthOptions<State, User>,
 ): Middleware<State, unknown> {
-  checkOptions('bearerAuth', options, ['tokens', 'verify', 'expires', ...TOKEN_OPTIONS]);
+  knownOptions('bearerAuth', options, ['tokens', 'verify', 'expires', ...TOKEN_OPTIONS]);
   checkTypes('bearerAuth', options, { verify: 'function', expires: 'function' });
   const { tokens, expires } = options;
   const verify = tokens ? compileTokens(tokens) : options.verify;

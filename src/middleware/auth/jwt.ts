@@ -1,9 +1,9 @@
 import type { HttpContext } from '../../server/context.js';
 import { HttpError } from '../../server/http-error.js';
 import type { Middleware } from '../../server/routing/compose.js';
-import { oneOf, wholeNumber } from '../../types/checks.js';
+import { knownOptions, oneOf, wholeNumber } from '../../types/checks.js';
 import { toError } from '../../types/errors.js';
-import { checkOptions, checkTypes, invalidOption, textList } from '../options.js';
+import { checkTypes, invalidOption, textList } from '../options.js';
 import {
   ALGORITHMS,
   checkKeySet,
@@ -72,7 +72,7 @@ const OPTIONS = [
  * app.ws('/live', jwtAuth({ algorithms: ['ES256'], key: publicPem, query: 'token' }), handlers);
  */
 export function jwtAuth<State = unknown>(options: JwtAuthOptions<State>): Middleware<State, unknown> {
-  checkOptions(OWNER, options, [...OPTIONS, ...TOKEN_OPTIONS]);
+  knownOptions(OWNER, options, [...OPTIONS, ...TOKEN_OPTIONS]);
   checkTypes(OWNER, options, { accept: 'function' });
   const { key, jwks, accept } = options;
   if (!Array.isArray(options.algorithms) || options.algorithms.length === 0)

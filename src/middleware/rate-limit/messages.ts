@@ -2,8 +2,7 @@ import type { Observer } from '../../server/response/observer.js';
 import type { Middleware } from '../../server/routing/compose.js';
 import { closeReason, type CloseReason } from '../../transport/close-reasons.js';
 import type { Connection } from '../../transport/connection.js';
-import { wholeNumber } from '../../types/checks.js';
-import { checkOptions } from '../options.js';
+import { knownOptions, wholeNumber } from '../../types/checks.js';
 
 export interface MessageLimitOptions {
   /** The messages that a connection may send at once, and on average in each window. Default 1000. */
@@ -20,7 +19,7 @@ export interface MessageLimitOptions {
  * app.ws('/chat', messageLimit({ limit: 20, window: 10_000 }), handlers);
  */
 export function messageLimit(options: MessageLimitOptions = {}): Middleware<unknown, unknown> {
-  checkOptions('messageLimit', options, ['limit', 'window']);
+  knownOptions('messageLimit', options, ['limit', 'window']);
   const limit = wholeNumber('messageLimit: limit', options.limit ?? 1000, 1);
   const window = wholeNumber('messageLimit: window', options.window ?? 10_000, 1);
   const reason = closeReason('rate-limit', `over ${limit} messages in ${window} ms`);

@@ -1,9 +1,9 @@
 import type { HttpContext } from '../../server/context.js';
 import { HttpError } from '../../server/http-error.js';
 import type { AnyContext, Middleware, Next } from '../../server/routing/compose.js';
-import { isPromise, MAX_DELAY, oneOf, wholeNumber } from '../../types/checks.js';
+import { isPromise, knownOptions, MAX_DELAY, oneOf, wholeNumber } from '../../types/checks.js';
 import { digest } from '../digest.js';
-import { checkMethods, checkOptions, checkTypes, invalidOption } from '../options.js';
+import { checkMethods, checkTypes, invalidOption } from '../options.js';
 import { GuardedCounter } from './counter.js';
 import { networkOf } from './network.js';
 import { MemoryRateLimitStore, type RateLimitCount, type RateLimitStore } from './store.js';
@@ -52,7 +52,7 @@ const OPTIONS = [
 export function rateLimit<State = unknown>(
   options: RateLimitOptions<State> = {},
 ): Middleware<State, unknown> {
-  checkOptions('rateLimit', options, OPTIONS);
+  knownOptions('rateLimit', options, OPTIONS);
   checkTypes('rateLimit', options, { key: 'function', headers: 'boolean', name: 'string' });
   const { key, store, name = '', headers = true } = options;
   const limit = wholeNumber('rateLimit: limit', options.limit ?? 600, 1);

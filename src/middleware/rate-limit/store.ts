@@ -1,7 +1,6 @@
 import { LRUCache } from 'lru-cache';
 
-import { wholeNumber } from '../../types/checks.js';
-import { checkOptions } from '../options.js';
+import { knownOptions, wholeNumber } from '../../types/checks.js';
 
 export interface RateLimitCount {
   /** The hits in the current window, this one included. */
@@ -26,7 +25,7 @@ export class MemoryRateLimitStore implements RateLimitStore {
   readonly #windows: LRUCache<string, { count: number; end: number }>;
 
   constructor(options: MemoryRateLimitStoreOptions = {}) {
-    checkOptions('MemoryRateLimitStore', options, ['maxKeys']);
+    knownOptions('MemoryRateLimitStore', options, ['maxKeys']);
     const maxSize = wholeNumber('MemoryRateLimitStore: maxKeys', options.maxKeys ?? 100_000, 1);
     // With `max`, the cache would allocate all its slots at once.
     this.#windows = new LRUCache({ maxSize, sizeCalculation: () => 1 });

@@ -1,7 +1,7 @@
 import type { Middleware } from '../../server/routing/compose.js';
-import { wholeNumber } from '../../types/checks.js';
+import { knownOptions, wholeNumber } from '../../types/checks.js';
 import { toError } from '../../types/errors.js';
-import { checkMethods, checkOptions, checkTypes } from '../options.js';
+import { checkMethods, checkTypes } from '../options.js';
 import { SecretCookie, type NamedCookie } from '../secret-cookie.js';
 import { leave } from '../state.js';
 import { Records } from './records.js';
@@ -40,7 +40,7 @@ const DAY = 86_400_000;
  * });
  */
 export function session(options: SessionOptions = {}): Middleware<unknown, unknown> {
-  checkOptions('session', options, ['store', 'cookie', 'idleTimeout', 'maxAge', 'persistent', 'maxSize']);
+  knownOptions('session', options, ['store', 'cookie', 'idleTimeout', 'maxAge', 'persistent', 'maxSize']);
   checkTypes('session', options, { persistent: 'boolean' });
   const { store = new MemorySessionStore(), persistent = true } = options;
   checkMethods('session', 'store', store, ['read', 'create', 'update', 'delete']);

@@ -1,8 +1,7 @@
 import { LRUCache } from 'lru-cache';
 
-import { wholeNumber } from '../../types/checks.js';
+import { knownOptions, wholeNumber } from '../../types/checks.js';
 import { TidewireError } from '../../types/errors.js';
-import { checkOptions } from '../options.js';
 
 /**
  * Keeps texts that expire. Each method is atomic, and is one command in Redis. `ttl` is in milliseconds from now.
@@ -32,7 +31,7 @@ export class MemorySessionStore implements SessionStore {
   readonly #entries: LRUCache<string, { record: string; end: number }>;
 
   constructor(options: MemorySessionStoreOptions = {}) {
-    checkOptions('MemorySessionStore', options, ['maxSize']);
+    knownOptions('MemorySessionStore', options, ['maxSize']);
     const maxSize = wholeNumber('MemorySessionStore: maxSize', options.maxSize ?? 64 * 1024 * 1024, 1);
     this.#entries = new LRUCache({ maxSize });
   }

@@ -8,6 +8,7 @@ import type { Exchange } from '../backend.js';
 import { splitAbsolute } from '../request/target.js';
 import { percentEncode } from '../response/headers.js';
 import { MemoryExchange, type MemoryRequest } from './exchange.js';
+import { MemoryReply } from './reply.js';
 
 export interface InjectOptions {
   /** Default GET, or POST if there is a body. */
@@ -48,6 +49,7 @@ export async function inject(
   if (!headers.has('host')) headers.set('host', absolute?.authority ?? 'localhost');
   const body = hasBody ? await encodeBody(options, headers) : [];
   signal?.throwIfAborted();
+  const reply = new MemoryReply(method);
   const exchange = new MemoryExchange({
     method,
     // Nothing else is changed, so that odd paths can be tested.
@@ -56,12 +58,12 @@ export async function inject(
     peerAddress,
     headers,
     body,
-  });
-  const leave = (): void => exchange.leave(signal?.reason);
+  }, reply);
+  const leave = (): void => reply.leave(signal?.reason);
   signal?.addEventListener('abort', leave);
-  exchange.onOver = () => signal?.removeEventListener('abort', leave);
+  reply.onOver = () => signal?.removeEventListener('abort', leave);
   serve(exchange);
-  return await exchange.response;
+  return await reply.response;
 }
 
 /** Also sets the headers that describe the body, where they are missing. */

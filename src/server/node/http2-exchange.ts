@@ -37,7 +37,9 @@ class Http2Exchange extends NodeExchange {
     for (let i = 0; i < headers.length; i += 2) {
       const [name, value] = [headers[i] as string, headers[i + 1] as string];
       if (HOP_BY_HOP.has(name)) continue;
-      const earlier = fields[name];
+      // What middleware set on the raw response stays.
+      const adds = name === 'set-cookie' || name === 'vary';
+      const earlier = fields[name] ?? (adds ? (this.response.getHeader(name) as string | string[] | undefined) : undefined);
       // Node refuses a list for many fields that HTTP/1 lets repeat. Only cookies cannot be joined.
       if (name === 'set-cookie') fields[name] = [earlier ?? [], value].flat();
       else fields[name] = earlier === undefined ? value : `${String(earlier)}, ${value}`;

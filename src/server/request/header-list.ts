@@ -1,3 +1,5 @@
+import type { Exchange } from '../backend.js';
+
 /** Of these, Node's server keeps the first line alone. */
 const SINGLE = new Set([
   'authorization',
@@ -21,4 +23,9 @@ export function joinedHeader(list: readonly string[], name: string): string | un
     else if (!SINGLE.has(name)) joined += `${name === 'cookie' ? ';' : ','} ${value}`;
   }
   return joined;
+}
+
+export function announcesBody(exchange: Exchange): boolean {
+  if (exchange.wants) return false;
+  return exchange.header('transfer-encoding') !== undefined || Number(exchange.header('content-length')) > 0;
 }

@@ -24,3 +24,11 @@ export function hasNoBody(status: number): boolean {
 export function percentEncode(text: string): string {
   return Buffer.from(text).toString('hex').toUpperCase().replace(/../g, '%$&');
 }
+
+/** Sets `extra` over the headers. Its cookies and `Vary` add to those that middleware has set. */
+export function overlay(headers: HeaderBag, extra: Iterable<[string, string]>): void {
+  const [cookies, varies] = [headers.getAll('set-cookie'), headers.getAll('vary')];
+  headers.delete('set-cookie');
+  headers.merge(extra).set('set-cookie', [...new Set([...cookies, ...headers.getAll('set-cookie')])]);
+  if (varies.length > 0) addVary(headers, varies.join().split(/\s*,\s*/));
+}

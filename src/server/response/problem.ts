@@ -1,5 +1,6 @@
 import type { HttpContext } from '../context.js';
 import type { HttpError } from '../http-error.js';
+import { overlay } from './headers.js';
 
 /** These described the answer that failed. Others, such as those of CORS, belong on the error too. */
 const STALE = [
@@ -19,7 +20,7 @@ const STALE = [
 /** Sets the status and headers of an error's answer. */
 export function prepareProblem(ctx: HttpContext<unknown, unknown>, error: HttpError): void {
   for (const name of STALE) ctx.responseHeaders.delete(name);
-  ctx.responseHeaders.merge(error.headers);
+  overlay(ctx.responseHeaders, error.headers);
   ctx.status = error.status;
 }
 

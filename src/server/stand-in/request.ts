@@ -4,7 +4,7 @@ import { isIPv6, type Socket } from 'node:net';
 import type { Readable } from 'node:stream';
 
 import type { Exchange } from '../backend.js';
-import { joinedHeader } from '../request/header-list.js';
+import { announcesBody, joinedHeader } from '../request/header-list.js';
 
 /** What middleware asks of `request.socket`. It carries no bytes. */
 class StandInSocket extends EventEmitter {
@@ -61,11 +61,6 @@ export function standInRequest(exchange: Exchange): IncomingMessage {
   request._read = announcesBody(exchange) ? readerOf(request, exchange) : endAtOnce;
   request.complete = request._read === endAtOnce;
   return request;
-}
-
-function announcesBody(exchange: Exchange): boolean {
-  if (exchange.wants) return false;
-  return exchange.header('transfer-encoding') !== undefined || Number(exchange.header('content-length')) > 0;
 }
 
 function endAtOnce(this: IncomingMessage): void {

@@ -5,7 +5,7 @@ import type { Upgraded, UpgradeTerms } from '../../transport/sink.js';
 import { UwsSink, type SinkTerms } from '../../transport/uws/sink.js';
 import { TOKEN } from '../../types/header-bag.js';
 import { HttpError } from '../http-error.js';
-import { joinedHeader } from '../request/header-list.js';
+import { announcesBody, joinedHeader } from '../request/header-list.js';
 import { StandInExchange } from '../stand-in/exchange.js';
 import { Answer, type AnswerTerms } from './answer.js';
 import type { NativeRequest, NativeResponse } from './module.js';
@@ -66,14 +66,14 @@ export class UwsExchange extends StandInExchange {
   /** Hands the request to the server. Must be called in the native callback. */
   serve(): void {
     const coding = this.header('transfer-encoding');
-    const length = this.header('content-length');
+    const framed = (coding ?? this.header('content-length')) !== undefined;
     const answer = this.#answer;
-    const problem = (coding ?? length) === undefined ? undefined : framingProblem(this.headerList(), coding);
+    const problem = framed ? framingProblem(this.headerList(), coding) : undefined;
     if (problem) {
       const headers = ['content-type', 'application/problem+json', 'connection', 'close'];
       answer.respond(400, headers, JSON.stringify(problem));
     } else {
-      if (!this.wants && (coding !== undefined || Number(length) > 0)) answer.receive();
+      if (framed && announcesBody(this)) answer.receive();
       this.#terms.host.serve(this);
     }
     answer.leave();

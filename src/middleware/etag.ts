@@ -1,8 +1,8 @@
 import { createHash } from 'node:crypto';
 
-import type { Middleware } from '../../server/routing/compose.js';
-import { knownOptions, wholeNumber } from '../../types/checks.js';
-import { isRead, revalidate } from './conditions.js';
+import type { Middleware } from '../server/routing/compose.js';
+import { knownOptions, wholeNumber } from '../types/checks.js';
+import { isRead, revalidate } from '../http/answers/conditions.js';
 
 export interface EtagOptions {
   /** A body of more bytes gets no tag, because hashing it would hold up the event loop. Default 8 MiB. */

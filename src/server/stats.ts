@@ -1,0 +1,30 @@
+import { CLOSE_KINDS } from '../transport/close-reasons.js';
+import type { TransportName } from '../transport/connection.js';
+import { noTraffic, type Traffic } from '../transport/traffic.js';
+import type { Runtime } from './runtime.js';
+
+/** A snapshot of a server, as plain numbers under a fixed set of names. */
+export interface Stats extends Traffic {
+  /** `polling` counts Engine.IO sessions. A long-poll of the hub is among the `requests`. */
+  connections: Record<TransportName, number>;
+  /** The requests whose answer is not out. */
+  requests: number;
+  queuedBytes: number;
+}
+
+/** With the engines on its routes. It visits every connection. */
+export function statsOf(runtime: Runtime): Stats {
+  const connections = { websocket: 0, webtransport: 0, sse: 0, ndjson: 0, polling: 0 };
+  const stats: Stats = { connections, requests: 0, queuedBytes: 0, ...noTraffic() };
+  for (const { host, pending } of [runtime, ...Array.from(runtime.guests, (guest) => guest.runtime)]) {
+    stats.requests += pending.size;
+    for (const connection of host.connections) {
+      connections[connection.transport]++;
+      stats.queuedBytes += connection.bufferedAmount;
+    }
+    for (const name of ['messagesReceived', 'messagesSent', 'bytesSent', 'messagesDropped'] as const)
+      stats[name] += host.traffic[name];
+    for (const kind of CLOSE_KINDS) stats.closes[kind] += host.traffic.closes[kind];
+  }
+  return stats;
+}
