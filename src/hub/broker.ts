@@ -45,6 +45,17 @@ export interface HistoryLimits {
   readonly totalBytes: number;
 }
 
+/** How long a publish with an `idempotencyKey` is known again. The oldest keys go first. */
+export interface IdempotencyLimits {
+  /** Milliseconds. Default 5 minutes. */
+  readonly age: number;
+  /** Keys: in all topics together in memory, and in each topic on Redis. Default 100,000. */
+  readonly count: number;
+}
+
+/** `connecting` comes only at the start. */
+export type BrokerState = 'connecting' | 'ready' | 'unavailable';
+
 /** None of these throws. */
 export interface TopicListener {
   /** Comes first: every entry after `head` will follow. A later call means that entries before it were lost. */
@@ -58,10 +69,17 @@ export interface TopicListener {
 export interface Broker {
   /** Carries bytes between the processes that share this broker. */
   readonly relay?: Relay;
-  /** Called once, first. A `count` of 0 means no history. */
-  open(history: HistoryLimits): void;
-  /** Resolves when the message has its place. The broker may keep `data`; nobody changes it. */
-  publish(topic: string, data: string | Buffer, except: string | undefined): Promise<Position>;
+  /** Called once, first. A `count` of 0 means no history. A broker is `ready` unless it tells `onState` otherwise. */
+  open(
+    history: HistoryLimits,
+    idempotency: IdempotencyLimits,
+    onState: (state: BrokerState, error?: Error) => void,
+  ): void;
+  /**
+   * Resolves when the message has its place. The broker may keep `data`; nobody changes it. A `key` is short, and
+   * differs between topics: if it is known, nothing is published and the first message's position is the result.
+   */
+  publish(topic: string, data: string | Buffer, except: string | undefined, key?: string): Promise<Position>;
   /**
    * Reads the entries after a position, in a topic that has a listener. It resolves only after the topic's
    * listeners were handed everything up to the page's `head`: that is what joins replay to live messages.

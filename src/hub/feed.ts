@@ -10,6 +10,13 @@ export interface FeedUser {
   end(error?: Error): void;
 }
 
+export interface FeedOwner {
+  /** The broker did not start the feed at once. `start` resolves when it has, or when the feed is gone. */
+  starting(feed: Feed, start: Promise<void>): void;
+  /** Nobody may join the feed any more. Called once. */
+  retired(feed: Feed): void;
+}
+
 export interface LiveUser {
   deliver(delivery: Delivery): void;
   notify(notice: Notice): void;
@@ -41,14 +48,16 @@ export class Feed implements TopicListener {
   #latecomers: Set<LiveUser> | undefined;
   #delivering = false;
   readonly #users = new Set<FeedUser>();
-  readonly #unused: () => void;
+  readonly #owner: FeedOwner;
   #unstarted: number;
+  #onStart: (() => void) | undefined;
+  #retired = false;
 
-  constructor(topics: readonly string[], broker: Broker, unused: () => void) {
+  constructor(topics: readonly string[], broker: Broker, owner: FeedOwner) {
     this.topics = topics;
     this.broker = broker;
     this.codec = new CursorCodec(topics);
-    this.#unused = unused;
+    this.#owner = owner;
     this.#unstarted = topics.length;
   }
 
@@ -64,7 +73,7 @@ export class Feed implements TopicListener {
 
   leave(user: FeedUser): void {
     if (!this.#users.delete(user) || this.#users.size > 0) return;
-    this.#unused();
+    this.#retire();
     for (const topic of this.topics) this.broker.unlisten(topic, this);
   }
 
@@ -95,6 +104,8 @@ export class Feed implements TopicListener {
     const first = this.positions[index] === undefined;
     this.positions[index] = head;
     if (first && --this.#unstarted === 0) {
+      this.#onStart?.();
+      this.#onStart = undefined;
       for (const user of [...this.#users]) if (this.#users.has(user)) user.begin();
     } else if (this.#unstarted === 0) {
       const notice = { cursor: this.cursor, gap: true };
@@ -125,12 +136,23 @@ export class Feed implements TopicListener {
   }
 
   fail(error?: Error): void {
+    // First, so that one who subscribes again from a close handler gets a new feed.
+    this.#retire();
     for (const user of [...this.#users]) user.end(error);
   }
 
   #listen(): void {
     // A broker may fail the feed at once, which ends its users.
     for (const topic of this.topics) if (this.#users.size > 0) this.broker.listen(topic, this);
+    if (this.#unstarted > 0 && !this.#retired)
+      this.#owner.starting(this, new Promise((resolve) => (this.#onStart = resolve)));
+  }
+
+  #retire(): void {
+    if (this.#retired) return;
+    this.#retired = true;
+    this.#onStart?.();
+    this.#owner.retired(this);
   }
 }
 

@@ -3,12 +3,15 @@ import { SseConn } from '../transport/stream/sse.js';
 import { knownOptions, MAX_DELAY, noop, wholeNumber } from '../types/checks.js';
 import { TidewireError, toError } from '../types/errors.js';
 import { ReportingEmitter } from '../types/reporting-emitter.js';
-import type { Broker, HistoryLimits } from './broker.js';
+import type { Broker, BrokerState, HistoryLimits, IdempotencyLimits } from './broker.js';
 import { checkCursor, CursorCodec, isCursor } from './cursor.js';
 import type { Batch } from './envelope.js';
-import { Feed } from './feed.js';
+import { Feed, type FeedOwner } from './feed.js';
+import { digestKey, idempotencyLimits } from './idempotency.js';
 import { LongPoll, type ReadOptions } from './long-poll.js';
 import { MemoryBroker } from './memory-broker.js';
+import { OutageFilter } from './outage-filter.js';
+import { StartGate } from './start-gate.js';
 import {
   FeedSubscription,
   type SubscribeOptions,
@@ -21,6 +24,8 @@ import { checkTopic, topicList } from './topics.js';
 export interface HubOptions {
   /** Keeps messages for subscribers that resume: `true`, a count for each topic, or limits. Off by default. */
   history?: boolean | number | Partial<HistoryLimits>;
+  /** How long, and how many, idempotency keys are remembered. */
+  idempotency?: Partial<IdempotencyLimits>;
   /** Default: a {@link MemoryBroker}. The hub closes it. */
   broker?: Broker;
 }
@@ -28,13 +33,34 @@ export interface HubOptions {
 export interface PublishOptions {
   /** The subscriber that does not get the message, usually its sender. */
   except?: Pick<Subscriber, 'id'>;
+  /** Makes a retry safe: a repeat in the same topic publishes nothing, and resolves to the first id. */
+  idempotencyKey?: string | undefined;
+}
+
+export type HubState = BrokerState | 'closed';
+
+/** Counts of this hub alone, whatever others share its broker. */
+export interface HubStats {
+  /** Topics that have a subscription or a read. */
+  readonly topics: number;
+  readonly subscriptions: number;
+  /** Reads that have not been answered yet. */
+  readonly reads: number;
+  /** Publishes that have resolved, repeats of an idempotency key included. */
+  readonly published: number;
 }
 
 export interface HubEvents {
-  /** A publish failed, or a subscription did. With no listener it is written to the console. */
+  /**
+   * A publish failed, a subscription did, or the broker is unavailable, which is told at most every 10 seconds of an
+   * outage. With no listener it is written to the console.
+   */
   error: [error: Error];
+  /** `state` has changed. `unavailable` comes with its cause. */
+  state: [state: HubState, error: Error | undefined];
 }
 
+const PUBLISH_OPTIONS = ['except', 'idempotencyKey'];
 const HISTORY: HistoryLimits = { count: 1000, bytes: 32 * 2 ** 20, age: 600_000, totalBytes: 256 * 2 ** 20 };
 
 /**
@@ -52,22 +78,65 @@ export class Hub extends ReportingEmitter<HubEvents> {
   readonly #feeds = new Map<string, Feed>();
   readonly #members = new Map<Subscriber, FeedSubscription[]>();
   readonly #resumed = new WeakMap<Subscriber, string[]>();
-  readonly #owner: SubscriptionOwner = {
+  /** How many feeds have each topic. */
+  readonly #topics = new Map<string, number>();
+  readonly #gate = new StartGate();
+  readonly #outages = new OutageFilter();
+  readonly #owner: SubscriptionOwner & FeedOwner = {
     removed: (subscription) => this.#removed(subscription),
-    report: (error) => this.report(error),
+    report: (error) => this.#report(error),
+    starting: (feed, start) => this.#gate.expect(feed.topics, start),
+    retired: (feed) => this.#retired(feed),
   };
   /** One listener for all subscribers; an emitter passes itself as `this`. */
   readonly #onClose = ((hub: Hub) =>
     function (this: Subscriber): void {
       hub.unsubscribeAll(this);
     })(this);
+  #state: HubState = 'ready';
+  /** Resolves at the next change of state. */
+  #change: Promise<void> | undefined;
+  #onChange: (() => void) | undefined;
+  #subscriptions = 0;
+  #reads = 0;
+  #published = 0;
   #closing: Promise<void> | undefined;
 
   constructor(options: HubOptions = {}) {
     super();
-    knownOptions('Hub', options, ['history', 'broker']);
+    knownOptions('Hub', options, ['history', 'idempotency', 'broker']);
     this.#broker = options.broker ?? new MemoryBroker();
-    this.#broker.open(historyLimits(options.history ?? false));
+    this.#broker.open(
+      historyLimits(options.history ?? false),
+      idempotencyLimits(options.idempotency),
+      (state, error) => this.#enter(state, error),
+    );
+  }
+
+  /** `ready` while the broker can serve every topic. */
+  get state(): HubState {
+    return this.#state;
+  }
+
+  get stats(): HubStats {
+    return {
+      topics: this.#topics.size,
+      subscriptions: this.#subscriptions,
+      reads: this.#reads,
+      published: this.#published,
+    };
+  }
+
+  /**
+   * Resolves when `state` is `ready`, however long that takes.
+   *
+   * @throws `ERR_HUB_CLOSED`
+   */
+  async ready(): Promise<void> {
+    while (this.#state !== 'ready') {
+      this.#checkOpen();
+      await (this.#change ??= new Promise((resolve) => (this.#onChange = resolve)));
+    }
   }
 
   /**
@@ -75,8 +144,8 @@ export class Hub extends ReportingEmitter<HubEvents> {
    * so the promise may be ignored.
    */
   publish(topic: string, data: Payload, options?: PublishOptions): Promise<string> {
-    const published = this.#publish(topic, data, options?.except?.id);
-    published.then(noop, (error: unknown) => this.report(toError(error)));
+    const published = this.#publish(topic, data, options);
+    published.then(noop, (error: unknown) => this.#report(toError(error)));
     return published;
   }
 
@@ -101,6 +170,7 @@ export class Hub extends ReportingEmitter<HubEvents> {
     // A Last-Event-ID that is not ours covers no topic, which is told as a gap.
     const after = cursor === undefined ? undefined : isCursor(cursor) ? feed.codec.parse(cursor) : [];
     const subscription = new FeedSubscription(this.#owner, feed, subscriber, options, after);
+    this.#subscriptions++;
     if (own) own.push(subscription);
     else this.#members.set(subscriber, [subscription]);
     if (!own) subscriber.on('close', this.#onClose);
@@ -135,8 +205,13 @@ export class Hub extends ReportingEmitter<HubEvents> {
     const feed = this.#feedFor(topics, options.after);
     const after = options.after === undefined ? undefined : feed.codec.parse(options.after);
     const poll = new LongPoll(feed, after, wait, limit, options.signal);
-    feed.join(poll);
-    return await poll.result;
+    this.#reads++;
+    try {
+      feed.join(poll);
+      return await poll.result;
+    } finally {
+      this.#reads--;
+    }
   }
 
   /** Ends subscriptions and waiting reads, and closes the broker. Connections stay open. */
@@ -151,14 +226,42 @@ export class Hub extends ReportingEmitter<HubEvents> {
   }
 
   async #close(): Promise<void> {
+    this.#enter('closed');
     for (const feed of [...this.#feeds.values()]) feed.fail();
+    if (this.#gate.last) await this.#gate.last;
     await this.#broker.close();
   }
 
-  async #publish(topic: string, data: Payload, except: string | undefined): Promise<string> {
+  async #publish(topic: string, data: Payload, options: PublishOptions | undefined): Promise<string> {
     this.#checkOpen();
-    const position = await this.#broker.publish(checkTopic(topic), ownCopy(requireView(data)), except);
+    checkTopic(topic);
+    if (options) knownOptions('publish', options, PUBLISH_OPTIONS);
+    const own = ownCopy(requireView(data));
+    const except = options?.except?.id;
+    const key = options?.idempotencyKey === undefined ? undefined : digestKey(topic, options.idempotencyKey);
+    const position = await (this.#gate.holds(topic)
+      ? this.#gate.hold(
+          topic,
+          Buffer.byteLength(own),
+          async () => await this.#broker.publish(topic, own, except, key),
+        )
+      : this.#broker.publish(topic, own, except, key));
+    this.#published++;
     return new CursorCodec([topic]).format([position]);
+  }
+
+  #enter(state: HubState, error?: Error): void {
+    if (state === this.#state || this.#state === 'closed') return;
+    this.#state = state;
+    this.#onChange?.();
+    this.#change = this.#onChange = undefined;
+    if (state === 'ready') this.#outages.recovered();
+    this.emit('state', state, error);
+    if (error) this.#report(error);
+  }
+
+  #report(error: Error): void {
+    if (this.#outages.admits(error)) this.report(error);
   }
 
   /** The caller must join the feed that this returns. */
@@ -168,8 +271,19 @@ export class Hub extends ReportingEmitter<HubEvents> {
     if (after !== undefined) checkCursor(after);
     const key = JSON.stringify(topics);
     let feed = this.#feeds.get(key);
-    if (!feed) this.#feeds.set(key, (feed = new Feed(topics, this.#broker, () => this.#feeds.delete(key))));
+    if (feed) return feed;
+    this.#feeds.set(key, (feed = new Feed(topics, this.#broker, this.#owner)));
+    for (const topic of topics) this.#topics.set(topic, (this.#topics.get(topic) ?? 0) + 1);
     return feed;
+  }
+
+  #retired({ topics }: Feed): void {
+    this.#feeds.delete(JSON.stringify(topics));
+    for (const topic of topics) {
+      const feeds = (this.#topics.get(topic) as number) - 1;
+      if (feeds > 0) this.#topics.set(topic, feeds);
+      else this.#topics.delete(topic);
+    }
   }
 
   /** The header counts once for each topic: a second subscription would otherwise replay the same messages. */
@@ -183,6 +297,7 @@ export class Hub extends ReportingEmitter<HubEvents> {
 
   #removed(subscription: FeedSubscription): void {
     const { subscriber } = subscription;
+    this.#subscriptions--;
     const own = this.#members.get(subscriber) ?? [];
     own.splice(own.indexOf(subscription), 1);
     if (own.length > 0) return;
@@ -191,7 +306,7 @@ export class Hub extends ReportingEmitter<HubEvents> {
   }
 
   #checkOpen(): void {
-    if (this.#closing) throw new TidewireError('ERR_HUB_CLOSED', 'The hub is closed');
+    if (this.#state === 'closed') throw new TidewireError('ERR_HUB_CLOSED', 'The hub is closed');
   }
 }
 

@@ -1,8 +1,18 @@
 import { randomBytes } from 'node:crypto';
 
 import { Slice } from '../types/slice.js';
-import type { Broker, Entry, HistoryLimits, Page, PageLimit, Position, TopicListener } from './broker.js';
+import type {
+  Broker,
+  Entry,
+  HistoryLimits,
+  IdempotencyLimits,
+  Page,
+  PageLimit,
+  Position,
+  TopicListener,
+} from './broker.js';
 import { History, TopicLog } from './history.js';
+import { idempotencyLimits, RecentKeys } from './idempotency.js';
 import { MemoryRelay } from './memory-relay.js';
 import type { Relay } from './relay.js';
 import { hashTopic } from './topics.js';
@@ -21,6 +31,7 @@ export class MemoryBroker implements Broker {
   /** Entries not yet handed out. A listener that publishes must not overtake the entry it is handling. */
   readonly #undelivered = new Slice<Entry>();
   #history!: History;
+  #keys!: RecentKeys;
   #offset = 0;
   #time = 0;
   /**
@@ -29,11 +40,14 @@ export class MemoryBroker implements Broker {
    */
   #forgotten: Float64Array | undefined;
 
-  open(history: HistoryLimits): void {
+  open(history: HistoryLimits, idempotency: IdempotencyLimits = idempotencyLimits()): void {
+    this.#keys = new RecentKeys(idempotency);
     this.#history = new History(history, (log) => this.#release(log));
   }
 
-  publish(topic: string, data: string | Buffer, except: string | undefined): Promise<Position> {
+  publish(topic: string, data: string | Buffer, except: string | undefined, key?: string): Promise<Position> {
+    const first = key === undefined ? undefined : this.#keys.get(key);
+    if (first !== undefined) return Promise.resolve(this.#at(first));
     this.#time = Math.max(this.#time, Date.now());
     const entry: Entry = {
       epoch: this.#epoch,
@@ -43,6 +57,7 @@ export class MemoryBroker implements Broker {
       time: this.#time,
       except,
     };
+    if (key !== undefined) this.#keys.add(key, entry.offset, entry.time);
     this.#history.append(this.#logOf(topic), entry);
     if (this.#undelivered.push(entry) === 1) this.#deliver();
     return Promise.resolve(entry);

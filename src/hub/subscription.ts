@@ -1,4 +1,4 @@
-import { setImmediate as nextTurn } from 'node:timers/promises';
+import { setImmediate as nextTurn, setTimeout as sleep } from 'node:timers/promises';
 
 import { closeReason, type CloseKind } from '../transport/close-reasons.js';
 import { Connection } from '../transport/connection.js';
@@ -9,6 +9,7 @@ import { toError } from '../types/errors.js';
 import type { PageLimit, Position } from './broker.js';
 import { Delivery, type Notice } from './envelope.js';
 import type { Feed, FeedUser, LiveUser } from './feed.js';
+import { isOutage } from './outage-filter.js';
 import { Replay } from './replay.js';
 
 /** A `Connection`, or anything else that can send and that emits `close`, such as an Engine.IO session. */
@@ -47,6 +48,8 @@ export interface SubscriptionOwner {
 }
 
 const PAGE: PageLimit = { count: 1024, bytes: 256 * 1024 };
+/** Milliseconds after which a replay asks an unavailable broker again. */
+const RETRY = 500;
 
 export class FeedSubscription implements Subscription, FeedUser, LiveUser {
   readonly feed: Feed;
@@ -146,6 +149,7 @@ export class FeedSubscription implements Subscription, FeedUser, LiveUser {
     const { feed } = this;
     while (this.#isActive()) {
       const tap = feed.tap();
+      let outage = false;
       try {
         const pages = await replay.fetch(PAGE);
         if (!this.#isActive()) return;
@@ -163,10 +167,14 @@ export class FeedSubscription implements Subscription, FeedUser, LiveUser {
           feed.follow(this);
           return;
         }
+      } catch (error) {
+        // One who was told that the subscription stands waits for the broker, as the live subscribers do.
+        if (!this.#start || !isOutage(error)) throw error;
+        outage = true;
       } finally {
         feed.taps.delete(tap);
       }
-      await (this.subscriber.drained?.() ?? nextTurn());
+      await (outage ? sleep(RETRY, undefined, { ref: false }) : (this.subscriber.drained?.() ?? nextTurn()));
     }
   }
 

@@ -1,27 +1,111 @@
+import type {
+  Broker,
+  BrokerState,
+  HistoryLimits,
+  IdempotencyLimits,
+  Page,
+  PageLimit,
+  Position,
+  TopicListener,
+} from '../hub/broker.js';
 import type { Relay } from '../hub/relay.js';
-import { knownOptions } from '../types/checks.js';
+import { knownOptions, MAX_DELAY, wholeNumber } from '../types/checks.js';
+import { TidewireError } from '../types/errors.js';
 import { Channels } from './client/channels.js';
 import { RedisClient } from './client/client.js';
 import { REDIS_OPTIONS, settingsOf, type RedisOptions } from './client/settings.js';
+import { LiveTopics } from './live-topics.js';
 import { RedisRelay } from './relay.js';
+import { TopicStore } from './store.js';
 
-/** Joins the processes that share a Redis. It connects on first use. */
-export class RedisBroker {
+export interface RedisBrokerOptions extends RedisOptions {
+  /**
+   * Milliseconds that Redis remembers where a topic ends, after its last message or subscriber. An older cursor is
+   * told of a gap. Default 1 hour, and never less than `history.age`.
+   */
+  topicTtl?: number;
+  /** Topics that never had a message, which this node leaves in Redis after their last subscriber. Default 50,000. */
+  maxIdleTopics?: number;
+}
+
+/**
+ * Joins the hubs that share a Redis, or a Redis Cluster. It connects on first use, with two connections to each
+ * primary, and needs the `ioredis` package.
+ *
+ * @example
+ * const hub = new Hub({ history: true, broker: new RedisBroker({ url: 'redis://cache.internal:6379' }) });
+ */
+export class RedisBroker implements Broker {
   readonly relay: Relay;
   readonly #client: RedisClient;
   readonly #channels: Channels;
+  readonly #topicTtl: number;
+  readonly #maxIdleTopics: number;
+  #topics: LiveTopics | undefined;
+  #onState: ((state: BrokerState, error?: Error) => void) | undefined;
 
-  constructor(options: RedisOptions) {
-    knownOptions('RedisBroker', options, REDIS_OPTIONS);
+  /** @throws `ERR_INVALID_OPTION`, or `ERR_NO_PROVIDER` without `ioredis`. */
+  constructor(options: RedisBrokerOptions) {
     const settings = settingsOf(options);
-    const changed = (): void => this.#channels.reconcile();
-    this.#client = new RedisClient(settings, changed);
-    this.#channels = new Channels(settings, this.#client.topology, changed);
+    knownOptions('RedisBroker', options, [...REDIS_OPTIONS, 'topicTtl', 'maxIdleTopics']);
+    this.#topicTtl = wholeNumber('topicTtl', options.topicTtl ?? 3_600_000, 100, MAX_DELAY);
+    this.#maxIdleTopics = wholeNumber('maxIdleTopics', options.maxIdleTopics ?? 50_000, 0);
+    this.#client = new RedisClient(settings, () => this.#changed());
+    this.#channels = new Channels(settings, this.#client.topology, () => this.#changed());
     this.relay = new RedisRelay(this.#client, this.#channels);
   }
 
-  async close(): Promise<void> {
+  open(
+    history: HistoryLimits,
+    idempotency: IdempotencyLimits,
+    onState: (state: BrokerState, error?: Error) => void,
+  ): void {
+    if (this.#topics)
+      throw new TidewireError('ERR_INVALID_OPTION', 'This broker has a hub; make one for each');
+    const store = new TopicStore(this.#client, history, idempotency, this.#topicTtl);
+    this.#topics = new LiveTopics(this.#client.settings, store, this.#channels, this.#maxIdleTopics);
+    this.#onState = onState;
+    onState('connecting');
+    this.#changed();
+  }
+
+  publish(topic: string, data: string | Buffer, except: string | undefined, key?: string): Promise<Position> {
+    return this.#opened.store.publish(topic, data, except, key);
+  }
+
+  read(topic: string, after: Position, limit: PageLimit): Promise<Page> {
+    return this.#opened.read(topic, after, limit);
+  }
+
+  listen(topic: string, listener: TopicListener): void {
+    this.#opened.listen(topic, listener);
+  }
+
+  unlisten(topic: string, listener: TopicListener): void {
+    this.#opened.unlisten(topic, listener);
+  }
+
+  /** Publishes that are under way get their answer first. */
+  close(): Promise<void> {
+    this.#onState = undefined;
+    this.#topics?.close();
     this.#channels.close();
-    await this.#client.close();
+    return this.#client.close();
+  }
+
+  get #opened(): LiveTopics {
+    if (!this.#topics)
+      throw new TidewireError('ERR_INVALID_ARGUMENT', 'Give the broker to a Hub, and use that');
+    return this.#topics;
+  }
+
+  #changed(): void {
+    this.#channels.reconcile();
+    if (!this.#onState) return;
+    const lines = [...this.#client.topology.lines, ...this.#channels.lines];
+    const error = lines.find((line) => line.error)?.error;
+    // A first attempt, as to a new node of a cluster, changes nothing until it ends.
+    if (error) this.#onState('unavailable', error);
+    else if (lines.every((line) => line.link)) this.#onState('ready');
   }
 }

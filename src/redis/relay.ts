@@ -67,7 +67,7 @@ export class RedisRelay implements Relay {
     if (known) return known.join(listener);
     const mailbox = new Mailbox(() => {
       this.#mailboxes.delete(channel);
-      this.#channels.remove(channel);
+      void this.#channels.remove(channel);
     });
     const joined = mailbox.join(listener);
     this.#mailboxes.set(channel, mailbox);

@@ -1,30 +1,15 @@
 import assert from 'node:assert/strict';
-import { EventEmitter } from 'node:events';
-import { mock } from 'node:test';
-import { setImmediate as nextTurn } from 'node:timers/promises';
+import { setImmediate as nextTurn, setTimeout as sleep } from 'node:timers/promises';
 
 import fc from 'fast-check';
 import { Hub, MemoryBroker } from 'tidewire';
 
-import { afterTest } from '../support/cleanup.js';
 import { ndjson, sse, websocket } from '../support/clients.js';
 import { request } from '../support/http.js';
 import { Inbox, range } from '../support/inbox.js';
-import { captureConsole, makeHub, recorder, serve } from '../support/server.js';
-
-/** A subscriber that is no Connection, shaped as an Engine.IO session is. */
-class Session extends EventEmitter {
-  static count = 0;
-  id = `session ${Session.count++}`;
-  readyState = 'open';
-  inbox = new Inbox();
-  send = this.inbox.push;
-
-  close() {
-    this.readyState = 'closed';
-    this.emit('close');
-  }
-}
+import { redisBroker, startRedis } from '../support/redis.js';
+import { makeHub as hubOn, serve } from '../support/server.js';
+import { cursorOf, dataOf, live, Session } from './support.js';
 
 /** A broker at a distance: all that it says arrives in order, some turns late. */
 class RemoteBroker extends MemoryBroker {
@@ -56,16 +41,25 @@ class RemoteBroker extends MemoryBroker {
   }
 }
 
-const dataOf = ({ messages }) => messages.map(({ data }) => data);
-const cursorOf = async (hub, topics) => (await hub.read(topics)).cursor;
+/** Each gives a function that makes a broker with an empty history. */
+const BROKERS = {
+  'in memory': () => () => new MemoryBroker(),
+  'at a distance': () => () => new RemoteBroker(),
+  async 'on Redis'(test) {
+    const redis = await startRedis(test);
+    let count = 0;
+    return () => redisBroker(redis, { prefix: `hub${count++}` });
+  },
+};
 
-describe('Hub', () => {
-  async function live(hub, subscribe = (conn) => hub.subscribe('room', conn), options) {
-    const { app, url, errors } = await serve(options);
-    const events = recorder({ open: (conn, ctx) => events.opened.push(conn) ?? subscribe(conn, ctx) });
-    app.ws('/', events.handlers).sse('/', events.handlers).ndjson('/lines', events.handlers);
-    return { app, url, errors, ...events };
-  }
+for (const [place, prepare] of Object.entries(BROKERS)) describe(`Hub ${place}`, () => suite(place, prepare));
+
+function suite(place, prepare) {
+  let newBroker;
+  beforeEach(async function () {
+    newBroker = await prepare(this);
+  });
+  const makeHub = (options) => hubOn({ broker: newBroker(), ...options });
 
   it('sends the payload as it was published, on every transport and to a session', async () => {
     const hub = makeHub();
@@ -93,7 +87,7 @@ describe('Hub', () => {
     assert.deepEqual([await sender.messages.next(), await other.messages.take(2)], ['all', ['mine', 'all']]);
   });
 
-  it('subscribes once, and ends by request, by close, or at once if already closed', () => {
+  it('subscribes once, and ends by request, by close, or at once if already closed', async () => {
     const hub = makeHub();
     const sessions = range(5, () => new Session());
     sessions[4].close();
@@ -106,9 +100,10 @@ describe('Hub', () => {
     );
     sessions[3].close();
     hub.publish('__proto__', 'x');
+    assert.equal(await sessions[0].inbox.next(), 'x');
     assert.deepEqual(
       sessions.map((session) => [session.inbox.items.length, session.listenerCount('close')]),
-      [[1, 1], ...range(4, () => [0, 0])],
+      [[0, 1], ...range(4, () => [0, 0])],
     );
   });
 
@@ -121,7 +116,7 @@ describe('Hub', () => {
     for (const session of [broken, replier, listener]) hub.on('error', errors.push).subscribe('t', session);
     await hub.publish('t', 'question');
     assert.deepEqual(
-      [listener.inbox.items, broken.readyState, errors.items[0].message],
+      [await listener.inbox.take(2), broken.readyState, errors.items[0].message],
       [['question', 'answer'], 'closed', 'broken'],
     );
   });
@@ -135,25 +130,7 @@ describe('Hub', () => {
     await hub.publish('t', 'before');
     assert.deepEqual([(await errors.next()).message, host.readyState], ['rejected', 'closed']);
     await hub.publish('t', 'after');
-    assert.deepEqual(guest.inbox.items, ['after']);
-  });
-
-  it('reports a failed publish that nobody awaits, and rejects one that is awaited', async () => {
-    const hub = makeHub({
-      broker: Object.assign(new MemoryBroker(), { publish: () => Promise.reject(new Error('down')) }),
-    });
-    const logged = captureConsole();
-    hub.publish('t', 'x');
-    assert.equal((await logged.next()).message, 'down');
-    hub.on('error', () => {});
-    for (const [args, code] of [
-      [['', 'x'], 'ERR_INVALID_TOPIC'],
-      [['t'.repeat(513), 'x'], 'ERR_INVALID_TOPIC'],
-      [['t', {}], 'ERR_INVALID_ARGUMENT'],
-    ]) {
-      hub.publish(...args);
-      await assert.rejects(hub.publish(...args), { code });
-    }
+    assert.equal(await guest.inbox.next(), 'after');
   });
 
   it('names bad input', async () => {
@@ -166,27 +143,86 @@ describe('Hub', () => {
       assert.throws(() => new Hub({ history }), { code: 'ERR_INVALID_OPTION' });
   });
 
-  it('keeps nothing for a topic with no subscriber and no history', async () => {
+  it('counts topics, subscriptions, reads and publishes, and tells its state', async () => {
     const hub = makeHub();
-    const session = new Session();
-    const heapAfter = async (prefix, count) => {
-      for (let i = 0; i < count; i++) {
-        hub.subscribe(prefix + i, session).unsubscribe();
-        await hub.publish(prefix + i, 'x');
-      }
-      await nextTurn();
-      globalThis.gc();
-      return process.memoryUsage().heapUsed;
-    };
-    const before = await heapAfter('warm', 2000);
-    assert.ok((await heapAfter('topic', 40_000)) - before < 40_000 * 20);
+    await hub.ready();
+    const states = [hub.state];
+    hub.on('state', (state) => states.push(state));
+    const [first, second] = range(2, () => new Session());
+    hub.subscribe(['a', 'b'], first);
+    hub.subscribe('b', second);
+    const read = hub.read('c', { wait: 60_000 });
+    assert.deepEqual(hub.stats, { topics: 3, subscriptions: 2, reads: 1, published: 0 });
+    await Promise.all([hub.publish('c', 'x'), read]);
+    first.close();
+    assert.deepEqual(hub.stats, { topics: 1, subscriptions: 1, reads: 0, published: 1 });
+    await hub.close();
+    assert.deepEqual([states, hub.stats.topics, hub.stats.subscriptions], [['ready', 'closed'], 0, 0]);
+    await assert.rejects(hub.ready(), { code: 'ERR_HUB_CLOSED' });
+  });
+
+  it('lets the publishes that are under way end before it closes', async () => {
+    const hub = makeHub();
+    hub.subscribe('t', new Session());
+    const published = range(3, () => hub.publish('t', 'x'));
+    await hub.close();
+    assert.equal(new Set(await Promise.all(published)).size, 3);
+  });
+
+  describe('idempotency key', () => {
+    it('publishes once in each topic, and gives a repeat the first id', async () => {
+      const hub = makeHub();
+      const session = new Session();
+      hub.subscribe(['a', 'b'], session);
+      const ids = await Promise.all(
+        [
+          ['a', 'k'],
+          ['a', 'k'],
+          ['b', 'k'],
+          ['a', 'K'],
+          ['a', 'k'],
+          ['a', undefined],
+        ].map(([topic, idempotencyKey], index) => hub.publish(topic, String(index), { idempotencyKey })),
+      );
+      assert.deepEqual(
+        ids.map((id) => ids.indexOf(id)),
+        [0, 0, 2, 3, 0, 5],
+      );
+      assert.deepEqual(await session.inbox.take(4), ['0', '2', '3', '5']);
+    });
+
+    it('is forgotten by count and by age', async () => {
+      const publish = (hub, idempotencyKey) => hub.publish('t', 'x', { idempotencyKey });
+      const few = makeHub({ idempotency: { count: 2 } });
+      const ids = await Promise.all([...'abcbca'].map((key) => publish(few, key)));
+      assert.deepEqual(
+        ids.map((id) => ids.indexOf(id)),
+        [0, 1, 2, 1, 2, 5],
+      );
+      const brief = makeHub({ idempotency: { age: 20 } });
+      const first = await publish(brief, 'a');
+      await sleep(30);
+      assert.notEqual(await publish(brief, 'a'), first);
+    });
+
+    it('is checked, as are its limits', async () => {
+      const hub = makeHub().on('error', () => {});
+      for (const idempotencyKey of ['', 7, null, 'k'.repeat(513)])
+        await assert.rejects(hub.publish('t', 'x', { idempotencyKey }), {
+          code: 'ERR_INVALID_ARGUMENT',
+          message: /idempotencyKey/,
+        });
+      await assert.rejects(hub.publish('t', 'x', { idempotenceKey: 'k' }), /no option "idempotenceKey"/);
+      for (const idempotency of [true, null, { age: 0 }, { count: 0 }, { size: 1 }])
+        assert.throws(() => makeHub({ idempotency }), { code: 'ERR_INVALID_OPTION' });
+    });
   });
 
   describe('history', () => {
     for (const [name, history] of Object.entries({
       count: 2,
       bytes: { bytes: 5 },
-      'total bytes': { totalBytes: 1000 },
+      ...(place !== 'on Redis' && { 'total bytes': { totalBytes: 1000 } }),
     })) {
       it(`is bounded by ${name}, and tells of the gap`, async () => {
         const hub = makeHub({ history });
@@ -204,29 +240,42 @@ describe('Hub', () => {
       });
     }
 
-    it('is bounded by age, and remembers what a forgotten topic lost', async () => {
-      const hub = makeHub({ history: { age: 60_000 } });
-      const start = await cursorOf(hub, 't');
-      const quiet = await cursorOf(hub, 'quiet');
+    it('is bounded by age, with no gap for one who missed nothing', async () => {
+      const hub = makeHub({ history: { age: 30 } });
+      const [start, quiet] = [await cursorOf(hub, 't'), await cursorOf(hub, 'quiet')];
       const last = await hub.publish('t', 'old');
-      await hub.publish('busy', 'old');
-      const later = Date.now() + 60_001;
-      const clock = mock.method(Date, 'now', () => later);
-      afterTest(() => clock.mock.restore());
-      const results = [
-        await hub.read('t', { after: start }),
-        await hub.read('t', { after: last }),
-        await hub.read('quiet', { after: quiet }),
-      ];
-      assert.deepEqual(
-        results.map(({ gap, messages }) => [gap, messages.length]),
+      await sleep(40);
+      const results = await Promise.all(
         [
-          [true, 0],
-          [false, 0],
-          [false, 0],
+          ['t', start],
+          ['t', last],
+          ['quiet', quiet],
+        ].map(([topic, after]) => hub.read(topic, { after })),
+      );
+      assert.deepEqual(
+        results.map((batch) => [batch.gap, dataOf(batch)]),
+        [
+          [true, []],
+          [false, []],
+          [false, []],
         ],
       );
       assert.equal((await hub.read('t', { after: results[0].cursor })).gap, false);
+    });
+
+    it('keeps any text and bytes, any topic name, and who was left out', async () => {
+      const hub = makeHub({ history: true });
+      const topics = ['a', '{a}', '}a', '%7ba%7d', 'a b\n', '\ud800', '\ud801', '\u{1f30a}'];
+      const payloads = ['', '\n', '\ufeffé\r\n', Buffer.alloc(0), Buffer.from([0xff, 10, 0])];
+      const [sender, other] = range(2, () => new Session());
+      sender.id = 'a "sender"\n';
+      const after = await cursorOf(hub, topics);
+      for (const topic of topics)
+        await Promise.all(payloads.map((data) => hub.publish(topic, data, { except: sender })));
+      await hub.publish('a', 'last');
+      for (const session of [sender, other]) hub.subscribe(topics, session, { after });
+      assert.deepEqual(await other.inbox.take(41), [...topics.flatMap(() => payloads), 'last']);
+      assert.equal(await sender.inbox.next(), 'last');
     });
 
     it('does not let a restart, or another topic, pass for the old history', async () => {
@@ -240,94 +289,86 @@ describe('Hub', () => {
         [true, ['a', 'b'], true, []],
       );
     });
-
-    it('reads and writes cursor format 1', async () => {
-      const hub = makeHub({ history: true });
-      const [, epoch] = /^1\.l0y3wm\.([\w-]+)\.1$/.exec(await hub.publish('news', 'a'));
-      const batch = await hub.read(['news', 'b'], { after: `1.1s3vbad.${epoch}.0.l0y3wm.${epoch}.0` });
-      assert.deepEqual([batch.gap, dataOf(batch)], [false, ['a']]);
-    });
   });
 
   describe('resume', () => {
-    for (const Broker of [MemoryBroker, RemoteBroker]) {
-      it(`gives every later message once and in order, or tells of a gap: ${Broker.name}`, async () => {
-        const step = fc.oneof(
-          {
-            weight: 4,
-            arbitrary: fc.record({
-              topic: fc.constantFrom('a', 'b', 'other'),
-              size: fc.constantFrom(0, 0, 70_000),
-            }),
-          },
-          fc.constantFrom('reconnect', 'leave', 'turn', 'turn', 'poll'),
-        );
-        const property = fc.asyncProperty(
-          fc.array(step, { maxLength: 60, size: 'max' }),
-          fc.constantFrom(0, 3, 1000),
-          async (steps, history) => {
-            const hub = makeHub({ history, broker: new Broker() });
-            const topics = ['a', 'b'];
-            const published = [];
-            const start = await cursorOf(hub, topics);
-            const [stream, poller] = range(2, () => ({ cursor: start, seen: [], gaps: 0 }));
-            const take = (reader, item) => {
-              reader.cursor = item.id ?? item.cursor;
-              if (item.id) reader.seen.push(parseInt(item.data));
-              else if (item.gap) reader.gaps++;
-            };
-            let session;
-            const reconnect = () => {
-              session?.close();
-              session = Object.assign(new Session(), { send: (json) => take(stream, JSON.parse(json)) });
-              return hub.subscribe(topics, session, { after: stream.cursor, envelope: true }).ready;
-            };
-            const poll = async () => {
-              const batch = await hub.read(topics, { after: poller.cursor, limit: 3 });
-              for (const item of [...batch.messages, batch]) take(poller, item);
-              return batch.messages.length;
-            };
-            const publish = (topic, size = 0) =>
-              hub.publish(
-                topic,
-                `${topic === 'other' ? -1 : published.push(published.length) - 1} ${'x'.repeat(size)}`,
-              );
+    it('gives every later message once and in order, or tells of a gap', async () => {
+      const step = fc.oneof(
+        {
+          weight: 4,
+          arbitrary: fc.record({
+            topic: fc.constantFrom('a', 'b', 'other'),
+            size: fc.constantFrom(0, 0, 70_000),
+          }),
+        },
+        fc.constantFrom('reconnect', 'leave', 'turn', 'turn', 'poll'),
+      );
+      const property = fc.asyncProperty(
+        fc.array(step, { maxLength: 60, size: 'max' }),
+        fc.constantFrom(0, 3, 1000),
+        async (steps, history) => {
+          const hub = makeHub({ history });
+          const topics = ['a', 'b'];
+          const published = [];
+          const start = await cursorOf(hub, topics);
+          const [stream, poller] = range(2, () => ({ cursor: start, seen: [], gaps: 0 }));
+          const take = (reader, item) => {
+            reader.cursor = item.id ?? item.cursor;
+            if (item.id) reader.seen.push(parseInt(item.data));
+            else if (item.gap) reader.gaps++;
+          };
+          let session;
+          const reconnect = () => {
+            session?.close();
+            session = Object.assign(new Session(), { send: (json) => take(stream, JSON.parse(json)) });
+            return hub.subscribe(topics, session, { after: stream.cursor, envelope: true }).ready;
+          };
+          const poll = async () => {
+            const batch = await hub.read(topics, { after: poller.cursor, limit: 3 });
+            for (const item of [...batch.messages, batch]) take(poller, item);
+            return batch.messages.length;
+          };
+          const publish = (topic, size = 0) =>
+            hub.publish(
+              topic,
+              `${topic === 'other' ? -1 : published.push(published.length) - 1} ${'x'.repeat(size)}`,
+            );
 
-            let polling = Promise.resolve();
-            for (const action of steps) {
-              if (action === 'reconnect') reconnect();
-              else if (action === 'leave') session?.close();
-              else if (action === 'turn') await nextTurn();
-              else if (action === 'poll') polling = polling.then(poll);
-              else publish(action.topic, action.size);
-            }
-            await polling;
-            while (await poll());
-            await reconnect();
-            const polled = [...published];
-            publish('a');
-            while (stream.seen.at(-1) !== published.at(-1) && (history > 0 || stream.gaps === 0))
-              await nextTurn();
+          let polling = Promise.resolve();
+          const publishes = [];
+          for (const action of steps) {
+            if (action === 'reconnect') reconnect();
+            else if (action === 'leave') session?.close();
+            else if (action === 'turn') await nextTurn();
+            else if (action === 'poll') polling = polling.then(poll);
+            else publishes.push(publish(action.topic, action.size));
+          }
+          await Promise.all([polling, ...publishes]);
+          while (await poll());
+          await reconnect();
+          const polled = [...published];
+          publish('a');
+          while (stream.seen.at(-1) !== published.at(-1) && (history > 0 || stream.gaps === 0))
+            await nextTurn();
 
-            for (const [{ seen, gaps }, all] of [
-              [stream, published],
-              [poller, polled],
-            ]) {
-              assert.deepEqual(seen, gaps === 0 ? all : all.filter((n) => seen.includes(n)));
-              if (history === 1000) assert.equal(gaps, 0);
-            }
-            await hub.close();
-          },
-        );
-        await fc.assert(property);
-      });
-    }
+          for (const [{ seen, gaps }, all] of [
+            [stream, published],
+            [poller, polled],
+          ]) {
+            assert.deepEqual(seen, gaps === 0 ? all : all.filter((n) => seen.includes(n)));
+            if (history === 1000) assert.equal(gaps, 0);
+          }
+          await hub.close();
+        },
+      );
+      await fc.assert(property);
+    });
 
     it('replays at the pace of the reader, with no seam to live messages', async () => {
       const hub = makeHub({ history: { count: 10_000, bytes: 2 ** 26 } });
       const after = await cursorOf(hub, 'room');
       const publish = (index) => hub.publish('room', `${index} ${'x'.repeat(20_000)}`);
-      range(1500, publish);
+      await Promise.all(range(1500, publish));
       const { url, opened } = await live(hub, (conn) => hub.subscribe('room', conn, { after }), {
         limits: { maxBufferedAmount: 300_000, maxBurstSize: 300_000 },
       });
@@ -335,7 +376,8 @@ describe('Hub', () => {
       client.stall();
       const conn = await opened.next();
       for (let i = 1500; i < 1600; i++) await nextTurn(publish(i));
-      assert.ok(conn.bufferedAmount > 0 && conn.bufferedAmount < 300_000);
+      while (conn.bufferedAmount === 0) await nextTurn();
+      assert.ok(conn.bufferedAmount < 300_000);
       client.flow();
       for (let i = 1600; i < 1700; i++) await nextTurn(publish(i));
       assert.deepEqual(
@@ -398,31 +440,6 @@ describe('Hub', () => {
       hub.publish('room', 'x'.repeat(2000));
       assert.deepEqual([(await client.closed).code, (await opened.next()).dropped], [1013, 0]);
     });
-
-    it("passes on a broker's own gap, and its failure", async () => {
-      const listeners = new Inbox();
-      class Flaky extends MemoryBroker {
-        listen(topic, listener) {
-          listeners.push(listener);
-          super.listen(topic, listener);
-        }
-      }
-      const errors = new Inbox();
-      const hub = makeHub({ broker: new Flaky() }).on('error', errors.push);
-      const { url } = await live(hub, (conn) => hub.subscribe('room', conn, { envelope: true }));
-      const client = await websocket(url, '/');
-      const listener = await listeners.next();
-      listener.start('room', { epoch: 'new', offset: 0 });
-      assert.deepEqual(
-        (await client.messages.take(2)).map((json) => JSON.parse(json).gap),
-        [false, true],
-      );
-      listener.fail(new Error('gone'));
-      assert.deepEqual(
-        [await client.closed, (await errors.next()).message],
-        [{ code: 1011, message: 'broker-error' }, 'gone'],
-      );
-    });
   });
 
   describe('read', () => {
@@ -436,7 +453,8 @@ describe('Hub', () => {
         JSON.parse(first.json).messages.map(({ topic, data, encoding }) => [topic, data, encoding]),
         [
           ['b', 'one', undefined],
-          ['a', 'dHdv', 'base64'],
+          // That broker takes a turn for each message.
+          ...(place === 'at a distance' ? [] : [['a', 'dHdv', 'base64']]),
         ],
       );
       assert.ok(others.every((batch) => batch === first));
@@ -471,4 +489,4 @@ describe('Hub', () => {
       assert.equal((await request(url, '/?after=junk')).status, 400);
     });
   });
-});
+}

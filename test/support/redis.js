@@ -131,23 +131,44 @@ export async function startRedis(test, options = {}) {
   }
 }
 
+async function startClusterNode(test, others, options) {
+  const bus = await freePort();
+  const args = ['--cluster-enabled', 'yes', '--cluster-port', bus, ...(options.args ?? [])];
+  const node = Object.assign(await startRedis(test, { ...options, args }), { bus });
+  node.id = await node.call('cluster', 'myid');
+  await node.call('cluster', 'set-config-epoch', others.length + 1);
+  return node;
+}
+
+async function meet(nodes) {
+  for (const [index, node] of nodes.entries())
+    for (const other of nodes.slice(0, index))
+      await node.call('cluster', 'meet', HOST, other.port, other.bus);
+  for (const node of nodes) {
+    await until(async () => {
+      const [known, info] = [await node.call('cluster', 'nodes'), await node.call('cluster', 'info')];
+      return nodes.every(({ id }) => known.includes(id)) && info.includes('cluster_state:ok');
+    });
+  }
+}
+
 /** A cluster of primaries that share the slots evenly. */
 export async function startCluster(test, size = 3, options = {}) {
   const nodes = [];
   for (const index of range(size)) {
-    const bus = await freePort();
-    const args = ['--cluster-enabled', 'yes', '--cluster-port', bus, ...(options.args ?? [])];
-    const node = Object.assign(await startRedis(test, { ...options, args }), { bus });
     const [first, next] = [index, index + 1].map((share) => Math.floor((16_384 * share) / size));
-    node.id = await node.call('cluster', 'myid');
-    await node.call('cluster', 'set-config-epoch', index + 1);
-    await node.call('cluster', 'addslotsrange', first, next - 1);
-    for (const other of nodes) await node.call('cluster', 'meet', HOST, other.port, other.bus);
-    nodes.push(node);
+    nodes.push(await startClusterNode(test, nodes, options));
+    await nodes[index].call('cluster', 'addslotsrange', first, next - 1);
   }
-  for (const node of nodes)
-    await until(async () => /cluster_state:ok/.test(await node.call('cluster', 'info')));
+  await meet(nodes);
   return { url: nodes[0].url, nodes };
+}
+
+/** Adds a node that has no slots. */
+export async function joinCluster(test, { nodes }, options = {}) {
+  nodes.push(await startClusterNode(test, nodes, options));
+  await meet(nodes);
+  return nodes.at(-1);
 }
 
 /** A broker that is closed after the test. */

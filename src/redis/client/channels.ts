@@ -23,7 +23,7 @@ interface Channel {
   redirected: boolean;
 }
 
-const RETRY = 250;
+const RETRY = 100;
 
 /** Keeps sharded channels subscribed, on one connection to each primary. A channel has one listener. */
 export class Channels {
@@ -41,7 +41,7 @@ export class Channels {
     this.#pool = new Pool(settings, {
       changed,
       message: (name, data) => this.#channels.get(name)?.listener.message(data),
-      moved: () => this.#retrySoon(),
+      moved: (address) => this.#retrySoon(address),
     });
   }
 
@@ -64,9 +64,11 @@ export class Channels {
     this.#place(channel);
   }
 
-  remove(name: string): void {
-    this.#channels.get(name)?.link?.call('sunsubscribe', [name]).catch(noop);
+  /** The listener hears no more from now on. Resolves when Redis knows, and never rejects. */
+  async remove(name: string): Promise<void> {
+    const link = this.#channels.get(name)?.link;
     this.#channels.delete(name);
+    await link?.call('sunsubscribe', [name]).catch(noop);
   }
 
   /** Resolves when all that Redis has published on the channel so far was handed over. */
@@ -88,7 +90,7 @@ export class Channels {
   close(): void {
     this.#closed = true;
     clearTimeout(this.#retry);
-    this.#pool.keep([]);
+    this.#pool.close();
     const error = unavailable('the client is closed');
     for (const { confirmed, listener } of this.#channels.values())
       if (!confirmed) listener.interrupted(error);
@@ -118,7 +120,7 @@ export class Channels {
       (error: unknown) => {
         if (!current()) return;
         channel.link = undefined;
-        this.#retrySoon();
+        this.#retrySoon(link.address);
         if (replyCode(error) === 'MOVED' && !channel.redirected) channel.redirected = true;
         else this.#interrupt(channel, fromDriver(error, link.address, this.#settings));
       },
@@ -132,10 +134,12 @@ export class Channels {
     channel.listener.interrupted(error);
   }
 
-  #retrySoon(): void {
+  /** The node that let a slot go is the first to know who has it. */
+  #retrySoon(asked: string): void {
     this.#retry ??= setTimeout(() => {
       this.#retry = undefined;
-      void this.#topology.refresh().then(() => this.reconcile());
+      const link = this.#topology.pool.links.find(({ address }) => address === asked);
+      void this.#topology.refresh(link).then(() => this.reconcile());
     }, RETRY).unref();
   }
 }

@@ -1,3 +1,5 @@
+import { setTimeout as sleep } from 'node:timers/promises';
+
 import { noop } from '../../types/checks.js';
 import { toError } from '../../types/errors.js';
 import { fromDriver, replyCode, unavailable } from './errors.js';
@@ -19,7 +21,11 @@ interface Command {
   asking: string | undefined;
 }
 
-const MAX_REDIRECTS = 5;
+/** The answers by which Redis says that it did not run a command, but may if it is sent again. */
+const REDIRECTS: readonly unknown[] = ['MOVED', 'ASK', 'TRYAGAIN', 'NOSCRIPT'];
+const MAX_REDIRECTS = 10;
+/** Milliseconds that a slot gets to finish its move, each time. */
+const MIGRATION_PAUSE = 50;
 
 /**
  * Sends commands to one server or a cluster, from first use on. Those for one key keep their order. A command is
@@ -92,7 +98,10 @@ export class RedisClient {
 
   #route(command: Command): void {
     if (this.#redirecting.size > 0) return void this.#waiting.push(command);
-    const { link, error } = this.topology.lineTo(command.asking ?? this.topology.ownerOf(command.key));
+    const { topology } = this;
+    const { link, error } = command.asking
+      ? topology.lineToImporter(command.asking)
+      : topology.lineTo(topology.ownerOf(command.key));
     if (link) this.#send(command, link);
     else if (error) command.reject(error);
     else this.#waiting.push(command);
@@ -110,18 +119,21 @@ export class RedisClient {
 
   #failed(command: Command, link: Link, error: unknown): void {
     const code = replyCode(error);
-    if ((code !== 'MOVED' && code !== 'ASK' && code !== 'NOSCRIPT') || ++command.redirects > MAX_REDIRECTS)
+    if (!REDIRECTS.includes(code) || ++command.redirects > MAX_REDIRECTS)
       return command.reject(fromDriver(error, link.address, this.settings));
     if (code === 'ASK')
       command.asking = resolve(toError(error).message.split(' ')[2] as string, link.address);
     this.#waiting.push(command);
-    if (this.#redirecting.has(link)) return;
-    // Its answer comes after those of all commands sent so far, which can then go out again in their order.
+    if (!this.#redirecting.has(link)) void this.#redirect(link, code);
+  }
+
+  async #redirect(link: Link, code: string | undefined): Promise<void> {
     this.#redirecting.add(link);
-    void (code === 'MOVED' ? this.topology.refresh(link) : link.call('ping', []).catch(noop)).then(() => {
-      this.#redirecting.delete(link);
-      this.#flush();
-    });
+    if (code === 'TRYAGAIN') await sleep(MIGRATION_PAUSE);
+    // This answer comes after those of all commands sent so far, which can then go out again in their order.
+    await (code === 'MOVED' ? this.topology.refresh(link) : link.call('ping', []).catch(noop));
+    this.#redirecting.delete(link);
+    this.#flush();
   }
 
   #flush(): void {

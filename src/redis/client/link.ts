@@ -16,7 +16,7 @@ export interface LinkEvents {
   lost(error: Error): void;
   message?: ((channel: string, data: Buffer) => void) | undefined;
   /** A slot that had a subscription here now has another owner. */
-  moved?: (() => void) | undefined;
+  moved?: ((address: string) => void) | undefined;
 }
 
 /** Silence is counted in ticks and not by the clock, so that a stalled event loop is not taken for Redis. */
@@ -30,10 +30,7 @@ export function requireDriver(): void {
 export class Link {
   /** Whether the server is a node of a cluster. */
   clustered = false;
-  /**
-   * Names this run of a lone server that has no append-only file, where a restart forgets the latest writes.
-   * Otherwise it is empty.
-   */
+  /** Names this run of the server. It ends in `?` if the data that it took over may lack the latest writes. */
   stamp = '';
   readonly address: string;
   readonly #settings: Settings;
@@ -92,8 +89,13 @@ export class Link {
     this.#error = fromDriver(reason, this.address, this.#settings);
     clearInterval(this.#timer);
     this.#redis?.disconnect();
-    (this.#redis?.stream as Redis['stream'] | undefined)?.destroy();
+    this.#socket?.destroy();
     this.#events.lost(this.#error);
+  }
+
+  /** Missing until ioredis has begun to connect, whatever its types say. */
+  get #socket(): Redis['stream'] | undefined {
+    return this.#redis?.stream;
   }
 
   async #open(): Promise<void> {
@@ -122,7 +124,7 @@ export class Link {
     }));
     redis.on('error', (error) => this.destroy(error));
     redis.on('close', () => this.destroy(unavailable('the connection closed', this.address)));
-    redis.on('moved', () => this.#events.moved?.());
+    redis.on('moved', () => this.#events.moved?.(this.address));
     redis.on('smessageBuffer', (channel: Buffer, data: Buffer) => {
       if (!this.#error) this.#events.message?.(channel.toString(), data);
     });
@@ -138,13 +140,17 @@ export class Link {
     if (parseInt(field('redis_version')) < 7) throw new Error('version 7 or later is needed');
     if (field('loading') === '1') throw new Error('it is loading its data');
     if (!this.clustered && field('role') === 'slave') throw new Error('it is a replica');
-    if (!this.clustered && field('aof_enabled') === '0') this.stamp = field('run_id').slice(0, 12);
+    // A node of a cluster that loaded nothing can have another's keys only from a migration, which loses none.
+    const snapshot =
+      field('aof_enabled') === '0' && !(this.clustered && field('rdb_last_load_keys_loaded') === '0');
+    const promoted = /[^0]/.test(field('master_replid2'));
+    this.stamp = field('run_id').slice(0, 12) + (snapshot || promoted ? '?' : '');
     this.#ready = true;
     this.#events.ready();
   }
 
   #tick(): void {
-    const bytesRead = (this.#redis?.stream as Redis['stream'] | undefined)?.bytesRead ?? 0;
+    const bytesRead = this.#socket?.bytesRead ?? 0;
     this.#silence = bytesRead === this.#bytesRead ? this.#silence + 1 : 0;
     this.#bytesRead = bytesRead;
     if (this.#ready && this.#unanswered === 0) {

@@ -27,6 +27,7 @@ export class Pool {
   readonly #lines = new Map<string, KeptLine>();
   readonly #settings: Settings;
   readonly #events: PoolEvents;
+  #closed = false;
 
   constructor(settings: Settings, events: PoolEvents) {
     this.#settings = settings;
@@ -40,6 +41,7 @@ export class Pool {
   line(address: string): Line {
     let line = this.#lines.get(address);
     if (!line) {
+      if (this.#closed) return { error: unavailable('the client is closed') };
       this.#lines.set(address, (line = { failures: 0 }));
       this.#connect(address, line);
     }
@@ -55,6 +57,11 @@ export class Pool {
       line.attempt?.destroy(unavailable('the connection is no longer in use', address));
     }
     for (const address of addresses) this.line(address);
+  }
+
+  close(): void {
+    this.#closed = true;
+    this.keep([]);
   }
 
   #connect(address: string, line: KeptLine): void {

@@ -31,6 +31,7 @@ export interface Settings extends Required<Omit<RedisOptions, 'url' | 'tls'>> {
 }
 
 export function settingsOf(options: RedisOptions): Settings {
+  if (typeof options !== 'object' || !(options as unknown)) throw invalid('Pass an object with a url');
   const { prefix = 'tidewire', tls } = options;
   const url = parse(options.url);
   const secure = url.protocol === 'rediss:';

@@ -17,6 +17,8 @@ export class Topology {
   readonly #changed: () => void;
   /** The primary of each slot, in a cluster. */
   #owners: (string | undefined)[] | undefined;
+  /** Nodes that are taking over a slot, and when each was last needed. They may own none yet. */
+  readonly #importers = new Map<string, number>();
   #covered = true;
   #error: Error | undefined;
   #timer: NodeJS.Timeout | undefined;
@@ -36,10 +38,6 @@ export class Topology {
     return lines.length > 0 && this.#covered ? lines : [...lines, this.lineTo(undefined)];
   }
 
-  start(): void {
-    this.pool.line(this.#settings.address);
-  }
-
   ownerOf(key: string): string | undefined {
     return this.#owners ? this.#owners[slotOf(key)] : this.primaries[0];
   }
@@ -48,6 +46,11 @@ export class Topology {
     if (owner !== undefined) return this.pool.line(owner);
     if (this.#owners) return { error: unavailable('a slot of the cluster has no primary') };
     return { error: this.#error ?? this.pool.line(this.#settings.address).error };
+  }
+
+  lineToImporter(address: string): Line {
+    this.#importers.set(address, performance.now());
+    return this.pool.line(address);
   }
 
   /** Asks a node for the layout. Never rejects. */
@@ -66,7 +69,7 @@ export class Topology {
   close(): void {
     this.#closed = true;
     clearTimeout(this.#timer);
-    this.pool.keep([]);
+    this.pool.close();
   }
 
   #nextLink(): Link | undefined {
@@ -97,7 +100,9 @@ export class Topology {
     const { primaries, pool } = this;
     // With no primary in reach, the URL may lead to their new addresses.
     const adrift = primaries.every((address) => pool.line(address).error);
-    pool.keep(adrift ? [...primaries, this.#settings.address] : primaries);
+    for (const [address, used] of this.#importers)
+      if (performance.now() - used > CALM) this.#importers.delete(address);
+    pool.keep([...primaries, ...this.#importers.keys(), ...(adrift ? [this.#settings.address] : [])]);
     clearTimeout(this.#timer);
     if (pool.links[0]?.clustered) {
       const delay = this.lines.every(({ link }) => link) ? CALM : TROUBLED;

@@ -1,0 +1,28 @@
+import { TidewireError } from '../types/errors.js';
+
+/** Milliseconds between reports: within one outage, and from one to the next. */
+const WITHIN = 10_000;
+const BETWEEN = 1000;
+
+export function isOutage(error: unknown): boolean {
+  return error instanceof TidewireError && error.code === 'ERR_BROKER_UNAVAILABLE';
+}
+
+/** An outage fails every publish and every new subscription. This lets only a few of those errors through. */
+export class OutageFilter {
+  #reported = -Infinity;
+  #pause = WITHIN;
+
+  admits(error: Error): boolean {
+    if (!isOutage(error)) return true;
+    const now = performance.now();
+    if (now - this.#reported < this.#pause) return false;
+    this.#reported = now;
+    this.#pause = WITHIN;
+    return true;
+  }
+
+  recovered(): void {
+    this.#pause = BETWEEN;
+  }
+}

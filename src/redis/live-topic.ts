@@ -1,0 +1,204 @@
+import type { Entry, Page, PageLimit, Position, TopicListener } from '../hub/broker.js';
+import { isAfter } from '../hub/feed.js';
+import { noop } from '../types/checks.js';
+import { toError } from '../types/errors.js';
+import type { ChannelListener, Channels } from './client/channels.js';
+import { decodeLive, type LiveEntry } from './record.js';
+import type { TopicStore } from './store.js';
+
+/** What the topics of one broker share. */
+export interface TopicHost {
+  readonly store: TopicStore;
+  readonly channels: Channels;
+  /** Bytes that the topics may still hold back. */
+  room: number;
+  /** Has `check` called again soon. */
+  retry(topic: LiveTopic): void;
+  /** Ends the topic's subscription, and has `close` called. */
+  drop(topic: LiveTopic): void;
+}
+
+interface Held {
+  readonly entry: LiveEntry;
+  readonly bytes: number;
+  /** How many reads had been asked for when it came. */
+  readonly reads: number;
+}
+
+const PAGE: PageLimit = { count: 1024, bytes: 1024 * 1024 };
+/** What a held entry costs beside its bytes, roughly. */
+const OVERHEAD = 200;
+
+/**
+ * A topic that has listeners here. An entry from the channel is handed on if it follows the last one. If not, and
+ * after every reconnect, the stream is read for what is missing.
+ */
+export class LiveTopic implements ChannelListener {
+  readonly name: string;
+  readonly channel: string;
+  readonly listeners = new Set<TopicListener>();
+  /** The listeners were handed everything up to here. */
+  position: Position | undefined;
+  readonly #host: TopicHost;
+  /** Entries that came ahead of their turn. */
+  #held: Held[] = [];
+  #reads = 0;
+  #subscribed = false;
+  /** Whether `position` was found in Redis since the subscription last broke. */
+  #verified = false;
+  #syncing: Promise<void> | undefined;
+  #again = false;
+
+  constructor(name: string, channel: string, host: TopicHost) {
+    this.name = name;
+    this.channel = channel;
+    this.#host = host;
+  }
+
+  get wasRead(): boolean {
+    return this.#reads > 0;
+  }
+
+  subscribed(): void {
+    this.#subscribed = true;
+    void this.check();
+  }
+
+  interrupted(error: Error): void {
+    this.#subscribed = this.#verified = false;
+    this.#takeHeld();
+    if (!this.position) this.#fail(error);
+  }
+
+  message(bytes: Buffer): void {
+    const entry = decodeLive(this.name, bytes);
+    if (!entry || this.#offer(entry)) return;
+    this.#hold({ entry, bytes: bytes.length + OVERHEAD, reads: this.#reads });
+    if (!this.#syncing) void this.check();
+  }
+
+  /** Compares with Redis, and keeps the topic's head alive. Never rejects. */
+  async check(): Promise<void> {
+    if (this.#subscribed) await this.#sync().catch(noop);
+  }
+
+  /** Resolves when the listeners were handed everything up to a position that Redis has just given. */
+  async reach(head: Position): Promise<void> {
+    if (this.#has(head)) return;
+    await this.#host.channels.flush(this.channel);
+    if (!this.#has(head)) await this.#sync();
+  }
+
+  close(): void {
+    this.listeners.clear();
+    this.#subscribed = false;
+    this.#takeHeld();
+  }
+
+  #has({ epoch, offset }: Position): boolean {
+    return this.#verified && this.position?.epoch === epoch && this.position.offset >= offset;
+  }
+
+  /** Ends after a read that begins after this call. */
+  #sync(): Promise<void> {
+    this.#again = true;
+    return (this.#syncing ??= this.#readOn());
+  }
+
+  async #readOn(): Promise<void> {
+    try {
+      do await this.#step();
+      while ((this.#again || this.#held.length > 0) && this.listeners.size > 0);
+      this.#verified = this.#subscribed;
+    } catch (error) {
+      if (this.position) this.#host.retry(this);
+      else this.#fail(toError(error));
+      throw error;
+    } finally {
+      this.#syncing = undefined;
+    }
+  }
+
+  async #step(): Promise<void> {
+    const { store, channels } = this.#host;
+    const asked = this.position;
+    const read = ++this.#reads;
+    this.#again = false;
+    if (!asked) {
+      this.#restart(await store.head(this.name));
+      this.#release(read);
+      return;
+    }
+    const page = await store.read(this.name, asked, PAGE);
+    // What the stream has let go may still be on its way over the channel.
+    if (page.gap) await channels.flush(this.channel);
+    const complete = this.#apply(page, asked);
+    if (!complete) this.#again = true;
+    this.#release(complete ? read : 0);
+  }
+
+  /** Tells whether the listeners now have all that the topic had when it was read. */
+  #apply({ gap, from, entries, head }: Page, asked: Position): boolean {
+    if (gap && this.position !== asked) return head !== undefined && this.#isPast(head);
+    if (gap) {
+      // The channel may have brought entries from before the first that is kept.
+      const first = this.#held.find(({ entry }) => entry.epoch === from.epoch && !this.#isPast(entry))?.entry;
+      if (first && first.previous < from.offset) {
+        this.#restart({ epoch: first.epoch, offset: first.previous });
+        return false;
+      }
+      this.#restart(from);
+    }
+    for (const entry of entries) if (isAfter(entry, this.position as Position)) this.#deliver(entry);
+    return head !== undefined;
+  }
+
+  /** Offers the held entries again. Those from before a complete `read` are of a history that is gone. */
+  #release(read: number): void {
+    for (const held of this.#takeHeld()) if (!this.#offer(held.entry) && held.reads >= read) this.#hold(held);
+  }
+
+  /** False if the entry is neither the next nor a known one. */
+  #offer(entry: LiveEntry): boolean {
+    if (entry.previous !== this.position?.offset || entry.epoch !== this.position.epoch)
+      return this.#isPast(entry);
+    this.#deliver(entry);
+    return true;
+  }
+
+  #isPast({ epoch, offset }: Position): boolean {
+    return epoch === this.position?.epoch && offset <= this.position.offset;
+  }
+
+  #hold(held: Held): void {
+    if (this.listeners.size === 0) return;
+    this.#held.push(held);
+    if ((this.#host.room -= held.bytes) >= 0) return;
+    this.#takeHeld();
+    this.#again = true;
+  }
+
+  #takeHeld(): Held[] {
+    const taken = this.#held;
+    this.#held = [];
+    for (const { bytes } of taken) this.#host.room += bytes;
+    return taken;
+  }
+
+  #deliver(entry: Entry): void {
+    this.position = { epoch: entry.epoch, offset: entry.offset };
+    for (const listener of this.listeners) listener.entry(entry);
+  }
+
+  #restart(position: Position): void {
+    this.position = position;
+    for (const listener of [...this.listeners])
+      if (this.listeners.has(listener)) listener.start(this.name, position);
+  }
+
+  #fail(error: Error): void {
+    const listeners = [...this.listeners];
+    this.#host.drop(this);
+    for (const listener of listeners) listener.fail(error);
+  }
+}

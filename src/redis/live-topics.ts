@@ -1,0 +1,101 @@
+import type { Page, PageLimit, Position, TopicListener } from '../hub/broker.js';
+import type { Channels } from './client/channels.js';
+import type { Settings } from './client/settings.js';
+import { topicKeys } from './layout.js';
+import { LiveTopic, type TopicHost } from './live-topic.js';
+import type { TopicStore } from './store.js';
+
+/** Bytes of live messages that may wait for a repair. Past that they are let go, and read from the stream. */
+const MAX_HELD = 32 * 2 ** 20;
+const RETRY = 250;
+/** Heads that are renewed at once. */
+const RENEWALS = 32;
+
+/** The topics that have listeners on this node, and the heads in Redis that were made for listeners alone. */
+export class LiveTopics implements TopicHost {
+  readonly store: TopicStore;
+  readonly channels: Channels;
+  room = MAX_HELD;
+  readonly #settings: Settings;
+  readonly #topics = new Map<string, LiveTopic>();
+  /** Topics that were left without having had a message, oldest first. */
+  readonly #idle = new Set<string>();
+  readonly #maxIdle: number;
+  readonly #failed = new Set<LiveTopic>();
+  readonly #renewal: NodeJS.Timeout;
+  #retry: NodeJS.Timeout | undefined;
+
+  constructor(settings: Settings, store: TopicStore, channels: Channels, maxIdle: number) {
+    this.store = store;
+    this.channels = channels;
+    this.#settings = settings;
+    this.#maxIdle = maxIdle;
+    this.#renewal = setInterval(() => void this.#renew(), store.ttl / 4).unref();
+  }
+
+  listen(name: string, listener: TopicListener): void {
+    const known = this.#topics.get(name);
+    const topic = known ?? new LiveTopic(name, topicKeys(this.#settings, name)[3], this);
+    topic.listeners.add(listener);
+    if (topic.position) listener.start(name, topic.position);
+    if (known) return;
+    this.#topics.set(name, topic);
+    this.channels.add(topic.channel, topic);
+  }
+
+  unlisten(name: string, listener: TopicListener): void {
+    const topic = this.#topics.get(name);
+    if (topic?.listeners.delete(listener) && topic.listeners.size === 0) this.drop(topic);
+  }
+
+  async read(name: string, after: Position, limit: PageLimit): Promise<Page> {
+    const page = await this.store.read(name, after, limit);
+    if (page.head) await this.#topics.get(name)?.reach(page.head);
+    return page;
+  }
+
+  retry(topic: LiveTopic): void {
+    if (this.#topics.get(topic.name) !== topic) return;
+    this.#failed.add(topic);
+    this.#retry ??= setTimeout(() => {
+      const topics = [...this.#failed];
+      this.#failed.clear();
+      this.#retry = undefined;
+      for (const failed of topics) void failed.check();
+    }, RETRY).unref();
+  }
+
+  drop(topic: LiveTopic): void {
+    if (this.#topics.get(topic.name) !== topic) return;
+    const mayHaveHead = topic.wasRead && !topic.position?.offset;
+    this.#topics.delete(topic.name);
+    topic.close();
+    void this.channels.remove(topic.channel).then(() => {
+      if (mayHaveHead) this.#rest(topic.name);
+    });
+  }
+
+  close(): void {
+    clearInterval(this.#renewal);
+    clearTimeout(this.#retry);
+    for (const topic of this.#topics.values()) topic.close();
+    this.#topics.clear();
+  }
+
+  #rest(name: string): void {
+    this.#idle.delete(name);
+    this.#idle.add(name);
+    if (this.#idle.size <= this.#maxIdle) return;
+    // Several at once, because each new iterator has to pass over all that was deleted.
+    for (const oldest of this.#idle) {
+      if (this.#idle.size <= this.#maxIdle * 0.99) break;
+      this.#idle.delete(oldest);
+      this.store.forget(oldest);
+    }
+  }
+
+  async #renew(): Promise<void> {
+    const topics = [...this.#topics.values()];
+    while (topics.length > 0) await Promise.all(topics.splice(-RENEWALS).map((topic) => topic.check()));
+  }
+}
