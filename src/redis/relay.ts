@@ -3,11 +3,15 @@ import type { ChannelListener, Channels } from './client/channels.js';
 import type { RedisClient } from './client/client.js';
 import { relayChannel } from './layout.js';
 
+interface Member {
+  readonly listener: RelayListener;
+  joining?: { resolve: () => void; reject: (error: Error) => void } | undefined;
+}
+
 /** Those in this process who listen at one address. */
 class Mailbox implements ChannelListener {
-  readonly #listeners = new Set<{ listener: RelayListener }>();
+  readonly #members = new Set<Member>();
   readonly #emptied: () => void;
-  #joining: { accept: () => void; reject: (error: Error) => void }[] = [];
   #open = false;
   #error: Error | undefined;
 
@@ -15,38 +19,43 @@ class Mailbox implements ChannelListener {
     this.#emptied = emptied;
   }
 
-  join(listener: RelayListener): Promise<() => void> {
-    return new Promise((resolve, reject) => {
-      const accept = (): void => {
-        const member = { listener };
-        this.#listeners.add(member);
-        resolve(() => {
-          if (this.#listeners.delete(member) && this.#listeners.size === 0) this.#emptied();
-        });
-      };
-      if (this.#open) accept();
-      else if (this.#error) reject(this.#error);
-      else this.#joining.push({ accept, reject });
-    });
+  async join(listener: RelayListener): Promise<() => void> {
+    if (this.#error) throw this.#error;
+    // It is a member at once, because a message may come in the same read as the confirmation.
+    const member: Member = { listener };
+    this.#members.add(member);
+    if (!this.#open) await new Promise<void>((resolve, reject) => (member.joining = { resolve, reject }));
+    return () => this.#leave(member);
   }
 
   subscribed(): void {
     this.#open = true;
-    for (const { accept } of this.#joining.splice(0)) accept();
+    this.#error = undefined;
+    for (const member of this.#members) {
+      member.joining?.resolve();
+      member.joining = undefined;
+    }
   }
 
   message(data: Buffer): void {
-    // What came in one read with the confirmation is ahead of it here.
-    if (!this.#open && !this.#error) this.subscribed();
-    for (const { listener } of this.#listeners) listener.message(data);
+    for (const { listener } of this.#members) listener.message(data);
   }
 
   interrupted(error: Error): void {
     this.#open = false;
     this.#error = error;
-    for (const { reject } of this.#joining.splice(0)) reject(error);
-    if (this.#listeners.size === 0) this.#emptied();
-    for (const { listener } of this.#listeners) listener.interrupted(error);
+    for (const member of this.#members) {
+      if (member.joining) {
+        member.joining.reject(error);
+        this.#leave(member);
+      } else {
+        member.listener.interrupted(error);
+      }
+    }
+  }
+
+  #leave(member: Member): void {
+    if (this.#members.delete(member) && this.#members.size === 0) this.#emptied();
   }
 }
 

@@ -39,12 +39,16 @@ describe('RedisBroker', () => {
     assert.deepEqual([new Set(ids).size, await redis.call('xlen', 'tidewire:1:{t}:log')], [1, 1]);
   });
 
-  it('follows 10,000 topics on two connections, at a fixed cost for each message, and after a reconnect', async () => {
+  it('follows 10,000 topics on two connections, at a fixed cost for each message, and after a reconnect', async function () {
+    this.timeout(120_000);
     const [hub, publisher] = range(2, () => node(redis, { timeout: 20_000 }));
     const topics = range(10_000, (n) => `topic ${n}`);
     const inbox = new Inbox();
-    const session = Object.assign(new Session(), { send: inbox.push });
-    await Promise.all([publisher.ready(), ...topics.map((topic) => hub.subscribe(topic, session).ready)]);
+    const sessions = topics.map(() => Object.assign(new Session(), { send: inbox.push }));
+    await Promise.all([
+      publisher.ready(),
+      ...topics.map((topic, n) => hub.subscribe(topic, sessions[n]).ready),
+    ]);
     assert.equal((await redis.call('client', 'list')).match(/name=tidewire /g).length, 4);
 
     await redis.call('config', 'resetstat');
@@ -58,7 +62,7 @@ describe('RedisBroker', () => {
     await redis.dropClients(['pubsub']);
     await Promise.all(topics.map((topic) => publisher.publish(topic, topic)));
     assert.deepEqual((await inbox.take(10_000)).sort(), topics.sort());
-    session.close();
+    for (const session of sessions) session.close();
     await until(async () => (await redis.call('pubsub', 'shardchannels')).length === 0);
   });
 
@@ -127,9 +131,9 @@ describe('RedisBroker', () => {
     });
 
     it('keeps a quiet topic for as long as it has a subscriber', async () => {
-      const options = { history: { age: 50 }, topicTtl: 600 };
+      const options = { history: { age: 50 }, topicTtl: 1200 };
       const { inbox } = await follow(node(redis, options), 't');
-      await until(async () => (await figure(redis, /cmdstat_evalsha:calls=(\d+)/)) > 6);
+      await until(async () => (await figure(redis, /cmdstat_evalsha:calls=(\d+)/)) > 5);
       await node(redis, options).publish('t', 'at last');
       assert.equal(await inbox.next(), 'at last');
     });

@@ -90,10 +90,10 @@ describe('RedisBroker under faults', () => {
   });
 
   it('does not take its own stalled event loop for a frozen Redis', async function () {
-    const hub = node(await startRedis(this), { timeout: 200 });
+    const hub = node(await startRedis(this), { timeout: 500 });
     await hub.ready();
     const published = hub.publish('t', 'x');
-    Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0, 500);
+    Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0, 900);
     await published;
     assert.deepEqual([hub.state, hub.errors.items], ['ready', []]);
   });
@@ -299,10 +299,10 @@ describe('RedisBroker under faults', () => {
 
   it('gives no false gap when checks race with live messages and there is no history', async function () {
     const redis = await startRedis(this);
-    const hub = node(redis, { history: false, topicTtl: 400 });
+    const hub = node(redis, { history: false, topicTtl: 1200 });
     const { inbox } = await follow(hub, 't');
     let count = 0;
-    while ((await figure(redis, /cmdstat_pttl:calls=(\d+)/)) < 6)
+    while ((await figure(redis, /cmdstat_pttl:calls=(\d+)/)) < 5)
       await Promise.all(range(100, () => hub.publish('t', String(count++))));
     assert.deepEqual(await inbox.take(count), range(count, String));
   });

@@ -23,7 +23,8 @@ interface Channel {
   redirected: boolean;
 }
 
-const RETRY = 100;
+const FIRST_RETRY = 50;
+const LAST_RETRY = 1000;
 
 /** Keeps sharded channels subscribed, on one connection to each primary. A channel has one listener. */
 export class Channels {
@@ -32,6 +33,7 @@ export class Channels {
   readonly #topology: Topology;
   readonly #pool: Pool;
   #retry: NodeJS.Timeout | undefined;
+  #delay = FIRST_RETRY;
   #closed = false;
 
   /** `changed` must lead to `reconcile`, as must a change of the topology. */
@@ -113,6 +115,7 @@ export class Channels {
     link.call('ssubscribe', [channel.name]).then(
       () => {
         if (!current()) return;
+        this.#delay = FIRST_RETRY;
         channel.confirmed = true;
         channel.interrupted = channel.redirected = false;
         channel.listener.subscribed();
@@ -138,8 +141,9 @@ export class Channels {
   #retrySoon(asked: string): void {
     this.#retry ??= setTimeout(() => {
       this.#retry = undefined;
+      this.#delay = Math.min(this.#delay * 2, LAST_RETRY);
       const link = this.#topology.pool.links.find(({ address }) => address === asked);
       void this.#topology.refresh(link).then(() => this.reconcile());
-    }, RETRY).unref();
+    }, this.#delay).unref();
   }
 }

@@ -17,18 +17,20 @@ interface Command {
   readonly resolve: (reply: unknown) => void;
   readonly reject: (error: Error) => void;
   redirects: number;
+  /** Set at the first redirect. */
+  deadline?: number;
   /** The node that is taking the slot over, for the next attempt alone. */
   asking: string | undefined;
 }
 
 /** The answers by which Redis says that it did not run a command, but may if it is sent again. */
 const REDIRECTS: readonly unknown[] = ['MOVED', 'ASK', 'TRYAGAIN', 'NOSCRIPT'];
-const MAX_REDIRECTS = 10;
-/** Milliseconds that a slot gets to finish its move, each time. */
-const MIGRATION_PAUSE = 50;
+/** A command that is turned away more often waits for some milliseconds each time, as for a slot to finish its move. */
+const PROMPT_REDIRECTS = 2;
+const PAUSE = 25;
 
 /**
- * Sends commands to one server or a cluster, from first use on. Those for one key keep their order. A command is
+ * Sends commands to one server or a cluster, from first use on. Those for one key go out in order. A command is
  * sent again only if Redis answered that it did not run it, and every failure is an `ERR_BROKER_UNAVAILABLE`.
  */
 export class RedisClient {
@@ -119,17 +121,19 @@ export class RedisClient {
 
   #failed(command: Command, link: Link, error: unknown): void {
     const code = replyCode(error);
-    if (!REDIRECTS.includes(code) || ++command.redirects > MAX_REDIRECTS)
+    const now = performance.now();
+    if (!REDIRECTS.includes(code) || now > (command.deadline ??= now + this.settings.timeout))
       return command.reject(fromDriver(error, link.address, this.settings));
     if (code === 'ASK')
       command.asking = resolve(toError(error).message.split(' ')[2] as string, link.address);
     this.#waiting.push(command);
-    if (!this.#redirecting.has(link)) void this.#redirect(link, code);
+    const pause = ++command.redirects > PROMPT_REDIRECTS;
+    if (!this.#redirecting.has(link)) void this.#redirect(link, code, pause);
   }
 
-  async #redirect(link: Link, code: string | undefined): Promise<void> {
+  async #redirect(link: Link, code: string | undefined, pause: boolean): Promise<void> {
     this.#redirecting.add(link);
-    if (code === 'TRYAGAIN') await sleep(MIGRATION_PAUSE);
+    if (pause) await sleep(PAUSE);
     // This answer comes after those of all commands sent so far, which can then go out again in their order.
     await (code === 'MOVED' ? this.topology.refresh(link) : link.call('ping', []).catch(noop));
     this.#redirecting.delete(link);
@@ -139,6 +143,12 @@ export class RedisClient {
   #flush(): void {
     const commands = this.#waiting.sort((a, b) => a.order - b.order);
     this.#waiting = [];
-    for (const command of commands) this.#route(command);
+    const atOwner = new Set<string>();
+    for (const command of commands) {
+      // By going straight to the importing node, it would overtake an earlier command.
+      if (atOwner.has(command.key)) command.asking = undefined;
+      if (!command.asking) atOwner.add(command.key);
+      this.#route(command);
+    }
   }
 }
