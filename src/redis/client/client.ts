@@ -1,3 +1,5 @@
+import { setTimeout as sleep } from 'node:timers/promises';
+
 import { noop } from '../../types/checks.js';
 import { toError } from '../../types/errors.js';
 import { fromDriver, replyCode, unavailable } from './errors.js';
@@ -15,14 +17,20 @@ interface Command {
   readonly resolve: (reply: unknown) => void;
   readonly reject: (error: Error) => void;
   redirects: number;
+  /** Set at the first redirect. */
+  deadline?: number;
   /** The node that is taking the slot over, for the next attempt alone. */
   asking: string | undefined;
 }
 
-const MAX_REDIRECTS = 5;
+/** The answers by which Redis says that it did not run a command, but may if it is sent again. */
+const REDIRECTS: readonly unknown[] = ['MOVED', 'ASK', 'TRYAGAIN', 'NOSCRIPT'];
+/** A command that is turned away more often waits for some milliseconds each time, as for a slot to finish its move. */
+const PROMPT_REDIRECTS = 2;
+const PAUSE = 25;
 
 /**
- * Sends commands to one server or a cluster, from first use on. Those for one key keep their order. A command is
+ * Sends commands to one server or a cluster, from first use on. Those for one key go out in order. A command is
  * sent again only if Redis answered that it did not run it, and every failure is an `ERR_BROKER_UNAVAILABLE`.
  */
 export class RedisClient {
@@ -92,7 +100,10 @@ export class RedisClient {
 
   #route(command: Command): void {
     if (this.#redirecting.size > 0) return void this.#waiting.push(command);
-    const { link, error } = this.topology.lineTo(command.asking ?? this.topology.ownerOf(command.key));
+    const { topology } = this;
+    const { link, error } = command.asking
+      ? topology.lineToImporter(command.asking)
+      : topology.lineTo(topology.ownerOf(command.key));
     if (link) this.#send(command, link);
     else if (error) command.reject(error);
     else this.#waiting.push(command);
@@ -110,23 +121,34 @@ export class RedisClient {
 
   #failed(command: Command, link: Link, error: unknown): void {
     const code = replyCode(error);
-    if ((code !== 'MOVED' && code !== 'ASK' && code !== 'NOSCRIPT') || ++command.redirects > MAX_REDIRECTS)
+    const now = performance.now();
+    if (!REDIRECTS.includes(code) || now > (command.deadline ??= now + this.settings.timeout))
       return command.reject(fromDriver(error, link.address, this.settings));
     if (code === 'ASK')
       command.asking = resolve(toError(error).message.split(' ')[2] as string, link.address);
     this.#waiting.push(command);
-    if (this.#redirecting.has(link)) return;
-    // Its answer comes after those of all commands sent so far, which can then go out again in their order.
+    const pause = ++command.redirects > PROMPT_REDIRECTS;
+    if (!this.#redirecting.has(link)) void this.#redirect(link, code, pause);
+  }
+
+  async #redirect(link: Link, code: string | undefined, pause: boolean): Promise<void> {
     this.#redirecting.add(link);
-    void (code === 'MOVED' ? this.topology.refresh(link) : link.call('ping', []).catch(noop)).then(() => {
-      this.#redirecting.delete(link);
-      this.#flush();
-    });
+    if (pause) await sleep(PAUSE);
+    // This answer comes after those of all commands sent so far, which can then go out again in their order.
+    await (code === 'MOVED' ? this.topology.refresh(link) : link.call('ping', []).catch(noop));
+    this.#redirecting.delete(link);
+    this.#flush();
   }
 
   #flush(): void {
     const commands = this.#waiting.sort((a, b) => a.order - b.order);
     this.#waiting = [];
-    for (const command of commands) this.#route(command);
+    const atOwner = new Set<string>();
+    for (const command of commands) {
+      // By going straight to the importing node, it would overtake an earlier command.
+      if (atOwner.has(command.key)) command.asking = undefined;
+      if (!command.asking) atOwner.add(command.key);
+      this.#route(command);
+    }
   }
 }
