@@ -1,9 +1,19 @@
 export { cors, type CorsOptions } from './cors/cors.js';
 export type { OriginRule } from './cors/origin.js';
 
-export type { Broker, Entry, HistoryLimits, Page, PageLimit, Position, TopicListener } from './hub/broker.js';
+export type {
+  Broker,
+  BrokerState,
+  Entry,
+  HistoryLimits,
+  IdempotencyLimits,
+  Page,
+  PageLimit,
+  Position,
+  TopicListener,
+} from './hub/broker.js';
 export type { Batch, Envelope, Notice, TopicMessage } from './hub/envelope.js';
-export { Hub, type HubOptions, type PublishOptions } from './hub/hub.js';
+export { Hub, type HubOptions, type HubState, type HubStats, type PublishOptions } from './hub/hub.js';
 export type { ReadOptions } from './hub/long-poll.js';
 export { MemoryBroker } from './hub/memory-broker.js';
 export type { SubscribeOptions, Subscriber, Subscription } from './hub/subscription.js';
@@ -15,6 +25,8 @@ export { HttpError, type HttpErrorOptions, type ProblemDetails } from './server/
 export { createServer, HttpServer } from './server/http-server.js';
 export type { InjectOptions } from './server/inject/inject.js';
 export type { Limits, ServerOptions } from './server/options.js';
+export type { CloseOptions } from './server/pace.js';
+export type { Stats } from './server/stats.js';
 export type { ErrorHandler, Handler, Middleware, Next } from './server/routing/compose.js';
 export type { ParamsOf } from './server/routing/pattern.js';
 export type { RouteGroup } from './server/routing/route-group.js';

@@ -150,8 +150,8 @@ export abstract class Channel extends Connection<undefined, undefined> implement
   }
 
   protected override tally(): void {
- // A session counts its own close: its channel also ends at an upgrade.
-}
+    // A session counts its own close: its channel also ends at an upgrade.
+  }
 
   protected abstract wireFor(compress: boolean): PacketWire;
 

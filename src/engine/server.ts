@@ -108,7 +108,11 @@ export class Server extends EngineEmitter<EngineEvents> {
           );
       },
     });
-    this.#guest = { runtime: this.runtime, drain: (spread) => this.#drain(spread), cutOff: () => this.#cutOff() };
+    this.#guest = {
+      runtime: this.runtime,
+      drain: (spread) => this.#drain(spread),
+      cutOff: () => this.#cutOff(),
+    };
     ownMessageSize.set(this.handler, this.runtime.limits.maxMessageSize);
     // The package that `engine.io` uses, so that every policy that works there gives the same headers here.
     if (this.opts.cors) this.use(expressCors(this.opts.cors as expressCors.CorsOptions));
@@ -205,9 +209,9 @@ export class Server extends EngineEmitter<EngineEvents> {
   }
 
   /** What is open now, and totals since the start. */
- stats(): Stats {
- return statsOf(this.runtime);
-}
+  get stats(): Stats {
+    return statsOf(this.runtime);
+  }
 
   /** @internal */
   find(id: string): Socket | undefined {
@@ -246,7 +250,7 @@ export class Server extends EngineEmitter<EngineEvents> {
   async #drain(spread: number): Promise<void> {
     this.runtime.closing = true;
     const told = pace(Object.values(this.clients), spread, (session) => session.shutdown());
- if (spread > 0) await told;
+    if (spread > 0) await told;
     if (this.#cluster) await (await this.#cluster).drain(this.runtime.idle());
     await this.runtime.idle();
   }

@@ -12,7 +12,14 @@ export { accepts, negotiate } from './answers/negotiate.js';
 export { pathTo } from './answers/path-to.js';
 export { redirect, type RedirectOptions } from './answers/redirect.js';
 export { render, type ViewData } from './answers/views.js';
-export { deleteCookie, getCookie, getCookies, getSignedCookie, setCookie, setSignedCookie,  } from './cookies.js';
+export {
+  deleteCookie,
+  getCookie,
+  getCookies,
+  getSignedCookie,
+  setCookie,
+  setSignedCookie,
+} from './cookies.js';
 export { readBody, type BodyFormat, type BodyOptions } from './input/body.js';
 export { validateMessages, type MessageHandlers } from './input/messages.js';
 export type { FilePart } from './input/multipart/file-part.js';

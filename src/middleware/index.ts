@@ -7,6 +7,13 @@ export { bearerAuth, type BearerAuthOptions } from './auth/bearer.js';
 export type { UserState } from './auth/credentials.js';
 export { jwtAuth, type JwtAuthOptions, type JwtClaims, type JwtState } from './auth/jwt.js';
 export { compress, type CompressOptions } from './compress.js';
+export {
+  connectionLimit,
+  MemoryConnectionCounter,
+  type ConnectionCount,
+  type ConnectionCounter,
+  type ConnectionLimitOptions,
+} from './connection-limit.js';
 export { csrf, type CsrfOptions, type CsrfState } from './csrf.js';
 export { etag, type EtagOptions } from './etag.js';
 export { messageLimit, type MessageLimitOptions } from './rate-limit/messages.js';

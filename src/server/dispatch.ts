@@ -91,7 +91,8 @@ async function consult(
       ctx.answer = outcome;
     } else if (outcome !== error) {
       // Headers such as Retry-After belong to the error that has just been replaced.
-      for (const name of problem.headers.keys()) if (name !== 'connection' && name !== 'set-cookie') ctx.responseHeaders.delete(name);
+      for (const name of problem.headers.keys())
+        if (name !== 'connection' && name !== 'set-cookie') ctx.responseHeaders.delete(name);
       problem = toProblem((error = outcome));
       if (isFault(error, problem)) faults.push(error);
       else if (problem.status < 500) faults = [];

@@ -161,7 +161,7 @@ export class HttpServer<State = AnyState> extends ServeMux<State> {
   }
 
   /** What is open now, and totals since the start. */
-  stats(): Stats {
+  get stats(): Stats {
     return statsOf(this.#runtime);
   }
 

@@ -19,7 +19,11 @@ export function closeTerms(options: CloseOptions): Required<CloseOptions> {
 const STEP = 20;
 
 /** Acts on the items that are there now, evenly over `spread` milliseconds. With 0 it is done before it returns. */
-export async function pace<Item>(items: Iterable<Item>, spread: number, act: (item: Item) => void): Promise<void> {
+export async function pace<Item>(
+  items: Iterable<Item>,
+  spread: number,
+  act: (item: Item) => void,
+): Promise<void> {
   const all = [...items];
   const start = performance.now();
   for (const [index, item] of all.entries()) {

@@ -57,7 +57,12 @@ export function isSendableCode(code: number): boolean {
   return (code >= 1000 && code <= 1003) || (code >= 1007 && code <= 1014) || (code >= 3000 && code <= 4999);
 }
 
-const STILL_HEARD = new Set<CloseKind>(['server-shutdown', 'pause-overflow', 'client-close', 'connection-lost']);
+const STILL_HEARD = new Set<CloseKind>([
+  'server-shutdown',
+  'pause-overflow',
+  'client-close',
+  'connection-lost',
+]);
 
 /** Whether the application has turned the client away with this close, and must not hear from it again. */
 export function turnsAway({ kind }: CloseReason): boolean {

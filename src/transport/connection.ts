@@ -313,8 +313,8 @@ export abstract class Connection<
 
   /** @internal Counts the close. */
   protected tally({ kind }: CloseReason): void {
- this.host.traffic.closes[kind]++;
-}
+    this.host.traffic.closes[kind]++;
+  }
 
   /** @internal Called when the heartbeat is due. Sets the next one, or cuts the connection off. */
   protected abstract beat(): void;

@@ -84,8 +84,8 @@ export class Outbox implements Alarm {
     this.#run = undefined;
     this.recentBytes += run.size;
     const { traffic } = this.#host;
- traffic.messagesSent += run.messages;
- traffic.bytesSent += run.size;
+    traffic.messagesSent += run.messages;
+    traffic.bytesSent += run.size;
     const joined = run.join();
     if (this.#held === 0 && joined instanceof Uint8Array && joined.length <= WRITE_SIZE) {
       if (this.#sink.put(joined)) return this.#settle();

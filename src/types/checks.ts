@@ -19,7 +19,10 @@ export function wholeNumber(
 /** Refuses a misspelt option, which would otherwise leave a default silently in force. */
 export function knownOptions(owner: string, options: object, known: readonly string[]): void {
   if (typeof options !== 'object' || (options as unknown) === null)
- throw new TidewireError('ERR_INVALID_OPTION', `${owner} takes an object with the options ${known.join(', ')}`);
+    throw new TidewireError(
+      'ERR_INVALID_OPTION',
+      `${owner} takes an object with the options ${known.join(', ')}`,
+    );
   for (const key of Object.keys(options)) {
     if (known.includes(key)) continue;
     throw new TidewireError(

@@ -7,7 +7,19 @@ import { gunzipSync } from 'node:zlib';
 import { Eta } from 'eta';
 import fc from 'fast-check';
 import { unpack } from 'msgpackr';
-import { accepts, html, json, markup, negotiate, notModified, pathTo, redirect, render, text, unsafeMarkup } from 'tidewire/http';
+import {
+  accepts,
+  html,
+  json,
+  markup,
+  negotiate,
+  notModified,
+  pathTo,
+  redirect,
+  render,
+  text,
+  unsafeMarkup,
+} from 'tidewire/http';
 import { compress, encoders, etag, views } from 'tidewire/middleware';
 
 import { websocket } from '../support/clients.js';

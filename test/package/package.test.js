@@ -32,7 +32,12 @@ describe('package', () => {
       lib: ['lib.es2023.d.ts'],
       types: ['node'],
     };
-    const program = ts.createProgram(readdirSync(here('.')).filter((name) => name.endsWith('.ts')).map(here), options);
+    const program = ts.createProgram(
+      readdirSync(here('.'))
+        .filter((name) => name.endsWith('.ts'))
+        .map(here),
+      options,
+    );
     const own = program.getSourceFiles().filter(({ fileName }) => !fileName.includes('/node_modules/'));
     const problems = own
       .flatMap((file) => program.getSemanticDiagnostics(file))

@@ -3,7 +3,21 @@ import session from 'express-session';
 import helmet from 'helmet';
 import { Hono } from 'hono';
 import { createServer, HttpError, type ErrorHandler, type ProblemDetails, type RouteInfo } from 'tidewire';
-import { accepts, exposeErrors, fromConnect, fromFetch, html, markup, negotiate, notModified, pathTo, redirect, render, sendFile, staticFiles } from 'tidewire/http';
+import {
+  accepts,
+  exposeErrors,
+  fromConnect,
+  fromFetch,
+  html,
+  markup,
+  negotiate,
+  notModified,
+  pathTo,
+  redirect,
+  render,
+  sendFile,
+  staticFiles,
+} from 'tidewire/http';
 import { encoders, etag, views } from 'tidewire/middleware';
 
 interface State {

@@ -30,8 +30,11 @@ export class RemoteExchange implements Exchange {
   }
 
   get raw(): never {
- throw new TidewireError('ERR_UNSUPPORTED', 'The raw objects of a forwarded request are on the node that holds it');
-}
+    throw new TidewireError(
+      'ERR_UNSUPPORTED',
+      'The raw objects of a forwarded request are on the node that holds it',
+    );
+  }
 
   header(name: string): string | undefined {
     return this.#headers[name];

@@ -2,7 +2,7 @@ import { isIP } from 'node:net';
 
 import type { Redis } from 'ioredis';
 
-import { isInstalled, loadPeer, noProvider } from '../../transport/webtransport/providers/load.js';
+import { isInstalled, loadPeer, noProvider } from '../../types/load-peer.js';
 import { noop } from '../../types/checks.js';
 import { fromDriver, replyCode, unavailable } from './errors.js';
 import type { Script } from './script.js';

@@ -35,7 +35,9 @@ export class MemoryExchange extends StandInExchange {
 
   body(): Readable {
     const reply = this.#reply;
-    return (reply.upload ??= Readable.from(this.#source, { objectMode: false }).on('error', (error) => reply.leave(error)));
+    return (reply.upload ??= Readable.from(this.#source, { objectMode: false }).on('error', (error) =>
+      reply.leave(error),
+    ));
   }
 
   upgrade(): Error {

@@ -50,15 +50,18 @@ export async function inject(
   const body = hasBody ? await encodeBody(options, headers) : [];
   signal?.throwIfAborted();
   const reply = new MemoryReply(method);
-  const exchange = new MemoryExchange({
-    method,
-    // Nothing else is changed, so that odd paths can be tested.
-    url: target.replace(/#.*/s, '').replace(/[^!-~]+/g, percentEncode),
-    secure: /^https:/i.test(url),
-    peerAddress,
-    headers,
-    body,
-  }, reply);
+  const exchange = new MemoryExchange(
+    {
+      method,
+      // Nothing else is changed, so that odd paths can be tested.
+      url: target.replace(/#.*/s, '').replace(/[^!-~]+/g, percentEncode),
+      secure: /^https:/i.test(url),
+      peerAddress,
+      headers,
+      body,
+    },
+    reply,
+  );
   const leave = (): void => reply.leave(signal?.reason);
   signal?.addEventListener('abort', leave);
   reply.onOver = () => signal?.removeEventListener('abort', leave);

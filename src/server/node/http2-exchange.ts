@@ -39,7 +39,8 @@ class Http2Exchange extends NodeExchange {
       if (HOP_BY_HOP.has(name)) continue;
       // What middleware set on the raw response stays.
       const adds = name === 'set-cookie' || name === 'vary';
-      const earlier = fields[name] ?? (adds ? (this.response.getHeader(name) as string | string[] | undefined) : undefined);
+      const earlier =
+        fields[name] ?? (adds ? (this.response.getHeader(name) as string | string[] | undefined) : undefined);
       // Node refuses a list for many fields that HTTP/1 lets repeat. Only cookies cannot be joined.
       if (name === 'set-cookie') fields[name] = [earlier ?? [], value].flat();
       else fields[name] = earlier === undefined ? value : `${String(earlier)}, ${value}`;

@@ -1,6 +1,6 @@
 import type { WebTransportProvider } from '../provider.js';
 import { ADDON, failsComponents, PACKAGE } from './fails-components.js';
-import { isInstalled, noProvider } from './load.js';
+import { isInstalled, noProvider } from '../../../types/load-peer.js';
 import { runsHere, rwebtransport } from './rwebtransport.js';
 
 /** The installed provider that gives HTTP/3 on this Node. */

@@ -8,7 +8,7 @@ import { knownOptions, noop } from '../../../types/checks.js';
 import { drainInto, type SessionRequest, type WebTransportProvider } from '../provider.js';
 import { addressOf, describeRequest } from './established.js';
 import { hardenHttp2, type FailsSession } from './fails-http2.js';
-import { isInstalled, loadPeer, noProvider } from './load.js';
+import { isInstalled, loadPeer, noProvider } from '../../../types/load-peer.js';
 
 export const PACKAGE = '@fails-components/webtransport';
 export const ADDON = `${PACKAGE}-transport-http3-quiche`;

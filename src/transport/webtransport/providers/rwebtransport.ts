@@ -7,7 +7,7 @@ import type { ReadableStream } from 'node:stream/web';
 import { noop } from '../../../types/checks.js';
 import { drainInto, rejectOnFailure, type WebTransportProvider } from '../provider.js';
 import { requestOfSession, type EstablishedSession } from './established.js';
-import { loadPeer, noProvider } from './load.js';
+import { loadPeer, noProvider } from '../../../types/load-peer.js';
 
 interface Session extends EstablishedSession {
   core?: { closed?: { resolve(info: object): void; reject(error: Error): void } };

@@ -1,6 +1,6 @@
 import { createRequire } from 'node:module';
 
-import { TidewireError } from '../../../types/errors.js';
+import { TidewireError } from './errors.js';
 
 const { resolve } = createRequire(import.meta.url);
 
