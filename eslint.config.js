@@ -17,6 +17,8 @@ const LAYERS = [
   'gateway',
 ];
 
+const PUBLIC = '(types|http|middleware|redis|transport/webtransport|server/uws)/index\\.js$';
+
 const restrict = (layer, ...patterns) => ({
   files: [`src/${layer}/**/*.ts`],
   rules: { 'no-restricted-imports': ['error', { patterns }] },
@@ -52,7 +54,7 @@ export default defineConfig(
     message: 'src/types knows no network.',
   }),
   restrict('gateway', {
-    regex: '^\\.\\./(?!(types/|http/|middleware/|redis/|transport/webtransport/|server/uws/)?index\\.js$)',
+    regex: `^(\\.\\./)+(?!${PUBLIC})(${LAYERS.slice(0, -1).join('|')})/`,
     message: 'The gateway stands on the public entry points alone.',
   }),
   { files: ['test/**/*.ts'], extends: [ts.configs.recommended] },

@@ -1,21 +1,27 @@
 import { isUtf8 } from 'node:buffer';
 
-import { Hub, HttpError, type HttpContext } from '../index.js';
-
-export type TopicContext = HttpContext<{ readonly topic: string }>;
+import { Hub, HttpError } from '../index.js';
+import type { TopicContext, Topics } from './subscribe.js';
 
 const TEXT_TYPE = /^text\/|[/+](json|xml|yaml)$|^application\/(x-ndjson|jsonl|javascript)$/;
 /** What curl declares for any body, an image included. */
 const CURL_DEFAULT = 'application/x-www-form-urlencoded';
 
-export async function publish(hub: Hub, ctx: TopicContext): Promise<{ id: string }> {
+export async function publish({ hub, grants }: Topics, ctx: TopicContext): Promise<{ id: string }> {
   const { topic } = ctx.params;
-  // A form on any site can make a browser send a POST, with no preflight.
-  if (ctx.crossOrigin) throw new HttpError(403, 'A page of another origin may not publish');
   if (topic.includes(','))
     throw new HttpError(400, 'Publish to one topic at a time; a comma separates topics');
   Hub.check(topic);
-  return { id: await hub.publish(topic, await payloadOf(ctx)) };
+  grants.permit(ctx, 'publish', [topic]);
+  const idempotencyKey = idempotencyKeyOf(ctx);
+  return { id: await hub.publish(topic, await payloadOf(ctx), { idempotencyKey }) };
+}
+
+/** With or without the quotes of a structured field. */
+function idempotencyKeyOf(ctx: TopicContext): string | undefined {
+  const key = ctx.header('idempotency-key')?.replace(/^"(.*)"$/, '$1');
+  if (key === undefined || (key !== '' && key.length <= 256)) return key;
+  throw new HttpError(400, `Idempotency-Key takes from 1 to 256 characters, not ${key.length}`);
 }
 
 async function payloadOf(ctx: TopicContext): Promise<string | Buffer> {

@@ -1,7 +1,32 @@
 import Negotiator from 'negotiator';
 
-import { Hub, HttpError, type Connection } from '../index.js';
-import type { TopicContext } from './publish.js';
+import {
+  Hub,
+  HttpError,
+  type Connection,
+  type HttpContext,
+  type Middleware,
+  type SessionHandlers,
+} from '../index.js';
+import { timeLeft, type Caller, type Grants } from './access/grants.js';
+import type { Tally } from './figures.js';
+
+type Params = { readonly topic: string };
+export type TopicContext = HttpContext<Params, Caller>;
+
+/** What the routes of topics work with. */
+export interface Topics {
+  hub: Hub;
+  grants: Grants;
+  tally: Tally;
+  maxTopics: number;
+}
+
+interface Wish {
+  topics: string[];
+  after: string | undefined;
+  envelope: boolean;
+}
 
 const JSON_TYPE = 'application/json';
 const SSE_TYPE = 'text/event-stream';
@@ -9,44 +34,60 @@ const NDJSON_TYPES = ['application/x-ndjson', 'application/ndjson', 'application
 /** In seconds. The default stays under the 30 at which many proxies give up. */
 const DEFAULT_WAIT = 25;
 const MAX_WAIT = 300;
+const SSE_OPTIONS = { retry: 1000 };
 
-/** What a request subscribes to. @throws For a bad topic, cursor or flag. */
-export function subscriptionOf(ctx: TopicContext): {
-  topics: string[];
-  after: string | undefined;
-  envelope: boolean;
-} {
-  const topics = ctx.params.topic.split(',');
+/** What a request subscribes to. @throws For a bad topic, cursor or flag, or one that is not granted. */
+function wishOf({ grants, maxTopics }: Topics, ctx: TopicContext): Wish {
+  const topics = [...new Set(ctx.params.topic.split(','))];
+  if (topics.length > maxTopics)
+    throw new HttpError(
+      400,
+      `${topics.length} topics were named, over the limit of ${maxTopics} in one subscription`,
+    );
   // An EventSource reconnects to the same URL, so its header is newer than the query. The hub reads that
   // itself, and tells a gap for an id that is not ours, where a 400 would stop the EventSource for good.
   const lastEventId = ctx.header('last-event-id');
   const hubReadsIt = lastEventId && !ctx.isUpgrade && acceptedType(ctx) === SSE_TYPE;
   const after = hubReadsIt ? undefined : lastEventId || ctx.query.get('after') || undefined;
   Hub.check(topics, after);
+  grants.permit(ctx, 'subscribe', topics);
   return { topics, after, envelope: flag(ctx, 'envelope') };
 }
 
-export function subscribe(hub: Hub, ctx: TopicContext): Promise<string> | undefined {
-  const { topics, after, envelope } = subscriptionOf(ctx);
+/** The end of a WebTransport route. A bad request is refused before its session opens. */
+export function subscribeSession(
+  shared: Topics,
+): [Middleware<Caller, Params>, SessionHandlers<Params, Caller>] {
+  const wishes = new WeakMap<object, Wish>();
+  const check: Middleware<Caller, Params> = (ctx, next) => {
+    wishes.set(ctx, wishOf(shared, ctx));
+    return next();
+  };
+  const open: SessionHandlers<Params, Caller>['open'] = (conn, ctx) => {
+    const { topics, ...options } = wishes.get(ctx) as Wish;
+    shared.hub.subscribe(topics, conn, options);
+  };
+  return [check, { open }];
+}
+
+export function subscribe(shared: Topics, ctx: TopicContext): Promise<string> | undefined {
+  const wish = wishOf(shared, ctx);
   const type = acceptedType(ctx);
   ctx.vary('Accept');
   ctx.responseHeaders.merge({ 'cache-control': 'no-store', 'x-content-type-options': 'nosniff' });
 
-  if (!ctx.isUpgrade && type === JSON_TYPE) return longPoll(hub, ctx, topics, after);
+  if (!ctx.isUpgrade && type === JSON_TYPE) return longPoll(shared, ctx, wish);
 
-  const open = (conn: Connection<unknown>): unknown => hub.subscribe(topics, conn, { after, envelope });
-  if (ctx.isUpgrade) ctx.upgrade({ open });
-  else if (type === SSE_TYPE) ctx.sse({ open, retry: 1000 });
-  else ctx.ndjson({ open });
+  // Not as an `open` handler, which the connection would keep, and with it this request.
+  let conn: Connection<Params, Caller>;
+  if (ctx.isUpgrade) conn = ctx.upgrade();
+  else conn = type === SSE_TYPE ? ctx.sse(SSE_OPTIONS) : ctx.ndjson();
+  const { topics, ...options } = wish;
+  if (conn.readyState === 'open') shared.hub.subscribe(topics, conn, options);
   return undefined;
 }
 
-async function longPoll(
-  hub: Hub,
-  ctx: TopicContext,
-  topics: string[],
-  after: string | undefined,
-): Promise<string> {
+async function longPoll({ hub, tally }: Topics, ctx: TopicContext, { topics, after }: Wish): Promise<string> {
   const text = ctx.query.get('wait') || String(DEFAULT_WAIT);
   if (!/^(\d+\.?\d*|\.\d+)$/.test(text) || Number(text) > MAX_WAIT) {
     throw new HttpError(
@@ -54,8 +95,9 @@ async function longPoll(
       `wait takes from 0 to ${MAX_WAIT} seconds, not ${JSON.stringify(text.slice(0, 40))}`,
     );
   }
-  const wait = ctx.method === 'HEAD' ? 0 : Math.round(Number(text) * 1000);
+  const wait = ctx.method === 'HEAD' ? 0 : Math.round(Math.min(Number(text) * 1000, timeLeft(ctx)));
   const batch = await hub.read(topics, { after, wait, signal: ctx.holdSignal });
+  tally.polled += batch.messages.length;
   ctx.responseHeaders.set('content-type', `${JSON_TYPE}; charset=utf-8`);
   return batch.json;
 }

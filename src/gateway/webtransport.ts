@@ -1,25 +1,20 @@
-import type { Address, HttpServer, Hub } from '../index.js';
+import type { Address, HttpServer } from '../index.js';
 import { developmentCertificate } from '../transport/webtransport/index.js';
-import { subscriptionOf } from './subscribe.js';
+import type { Caller } from './access/grants.js';
+import type { Settings } from './command/settings.js';
 
-/** Serves the topics on WebTransport, at the UDP port with the number of the HTTP port. Resolves to its hash. */
-export async function serveWebTransport(app: HttpServer, hub: Hub, { host, port }: Address): Promise<string> {
+/** Listens on the UDP port with the number of the HTTP port. With no certificate of the user's, it makes one. */
+export async function listenWebTransport(
+  app: HttpServer<Caller>,
+  { tlsCert, tlsKey }: Settings,
+  { host, port }: Address,
+): Promise<void> {
+  if (tlsCert && tlsKey) {
+    await app.listenWebTransport({ host, port, cert: tlsCert, key: tlsKey });
+    app.get('/webtransport', () => ({ port }));
+    return;
+  }
   const { cert, key, hash, expires } = developmentCertificate();
   await app.listenWebTransport({ host, port, cert, key });
   app.get('/webtransport', () => ({ port, hash: hash.toString('hex'), expires }));
-  app.webTransport(
-    '/topics/{topic}',
-    (ctx, next) => {
-      // A bad topic or cursor is refused before the session opens.
-      subscriptionOf(ctx);
-      return next();
-    },
-    {
-      open(conn, ctx) {
-        const { topics, ...options } = subscriptionOf(ctx);
-        hub.subscribe(topics, conn, options);
-      },
-    },
-  );
-  return hash.toString('hex');
 }

@@ -1,17 +1,11 @@
 import assert from 'node:assert/strict';
-import { execFile } from 'node:child_process';
 
 import { ndjson, sse, websocket } from '../support/clients.js';
-import { BIN, startGateway } from '../support/gateway.js';
+import { runCommand, startGateway } from '../support/gateway.js';
 import { rawSocket, request } from '../support/http.js';
 import { range } from '../support/inbox.js';
 
-const run = (...args) =>
-  new Promise((resolve) =>
-    execFile(process.execPath, [BIN, ...args], (error, out, err) =>
-      resolve({ code: error?.code ?? 0, out, err }),
-    ),
-  );
+const run = (...args) => runCommand(args);
 const take = async (client, count) => (await client.messages.take(count)).map((json) => JSON.parse(json));
 
 describe('tidewire command', () => {
@@ -22,15 +16,30 @@ describe('tidewire command', () => {
   });
 
   it('names a wrong argument, and a port that is taken', async () => {
-    for (const [args, message] of [
+    for (const [args, message, env] of [
       [['serv'], /"serv"/],
       [['serve', '--prot=1'], /--prot/],
       [['serve', '--port', '70000'], /--port.*"70000"/],
       [['serve', '--history=many'], /--history.*"many"/],
       [['serve', '80'], /"80"/],
       [['serve', '--host='], /--host/],
+      [['serve', '--workers=2'], /--workers needs --redis/],
+      [['serve', '--redis', 'http://:hunter2@a'], /--redis takes a redis:\/\/ or rediss:\/\/ URL\. See/],
+      [['serve', '--publish-key', 'hunter2'], /at least 16 ASCII characters[^"]*$/],
+      [['serve', '--drain-delay=5'], /--drain-delay takes a time .* with its unit.*"5"/],
+      [['serve', '--max-message-size=1GB'], /--max-message-size takes a size of at most 16MiB/],
+      [['serve', '--publish-rate=5'], /a rate such as 100\/s/],
+      [['serve', '--origin=app.example'], /--origin takes origins such as.*"app.example"/],
+      [['serve', '--trust-proxy=yes'], /--trust-proxy takes addresses/],
+      [['serve', '--tls-cert=nowhere'], /--tls-cert takes the path of a readable PEM file, not "nowhere"/],
+      [['serve', '--public-topics=a'], /--public-topics needs --jwt-secret/],
+      [['serve', '--origin=*'], /any web page publish/],
+      [['serve', '--host=0.0.0.0'], /anyone who can reach 0.0.0.0.*--dangerously-allow-anyone/],
+      [['serve'], /TIDEWIRE_LOG_LEVEL takes one of debug, .*"loud"/, { TIDEWIRE_LOG_LEVEL: 'loud' }],
+      [['serve'], /TIDEWIRE_JWT_SECRET takes at least 32/, { TIDEWIRE_JWT_SECRET: '' }],
+      [['token', '--subscribe=a'], /needs TIDEWIRE_JWT_SECRET/],
     ]) {
-      const { code, err } = await run(...args);
+      const { code, err } = await runCommand(args, env);
       assert.equal(code, 2);
       assert.match(err, message);
     }

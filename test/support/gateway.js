@@ -1,37 +1,66 @@
-import { spawn } from 'node:child_process';
+import { execFile, spawn } from 'node:child_process';
 import { once } from 'node:events';
+import { createInterface } from 'node:readline';
 import { fileURLToPath } from 'node:url';
 
+import { onUws } from './backend.js';
 import { afterTest } from './cleanup.js';
 import { request } from './http.js';
 
 export const BIN = fileURLToPath(new URL('../../dist/gateway/bin.js', import.meta.url));
 
-/** Runs a Node program until it prints its URL. `stop` resolves to its exit code. */
+/** Runs a Node program until it prints its URL. `stop` resolves to its exit code, and `line` to one that matches. */
 export async function startProgram(args, env) {
   const child = spawn(process.execPath, args, {
     stdio: ['ignore', 'pipe', 'inherit'],
     env: { ...process.env, ...env },
   });
   const exited = once(child, 'close');
-  const stop = async () => {
-    child.kill('SIGTERM');
+  const stop = async (signal = 'SIGTERM') => {
+    child.kill(signal);
     return (await exited)[0];
   };
-  afterTest(stop);
-  const [url, port] = /http:\/\/127\.0\.0\.1:(\d+)/.exec(
-    await Promise.race([once(child.stdout, 'data'), exited]),
-  );
-  child.stdout.resume();
-  return { url, port, stop };
+  afterTest(() => stop());
+  const lines = [];
+  const output = createInterface({ input: child.stdout }).on('line', (text) => lines.push(text));
+  const line = async (pattern) => {
+    while (!lines.some((text) => pattern.test(text))) {
+      if (
+        (await Promise.race([once(output, 'line'), exited.then(() => 'over')])) === 'over' &&
+        !lines.some((text) => pattern.test(text))
+      )
+        throw new Error(`The program ended without printing ${pattern}`);
+    }
+    return lines.find((text) => pattern.test(text));
+  };
+  const address = /https?:\/\/(?:127\.0\.0\.1|0\.0\.0\.0):(\d+)/;
+  const [url, port] = address.exec(await line(address));
+  return { url, port, stop, lines, line };
 }
 
-/** Runs `tidewire serve` as its own process. */
+/** Runs `tidewire serve` as its own process. A last argument that is an object holds environment variables. */
 export async function startGateway(...flags) {
-  const program = await startProgram([BIN, 'serve', '--port', '0', ...flags]);
+  const env = typeof flags.at(-1) === 'object' ? flags.pop() : {};
+  const program = await startProgram([BIN, 'serve', '--port', '0', ...flags], {
+    TIDEWIRE_BACKEND: onUws ? 'uws' : 'node',
+    TIDEWIRE_DRAIN_DELAY: '0',
+    ...env,
+  });
   const publish = (topic, body, headers) =>
     request(program.url, `/topics/${topic}`, { method: 'POST', body, headers });
   const poll = async (topics, query = '') =>
     (await request(program.url, `/topics/${topics}?wait=0&${query}`)).json;
   return { ...program, publish, poll };
+}
+
+/** Runs the command to its end. */
+export function runCommand(args, env) {
+  return new Promise((resolve) =>
+    execFile(
+      process.execPath,
+      [BIN, ...args],
+      { env: { ...process.env, ...env }, timeout: 20_000 },
+      (error, out, err) => resolve({ code: error?.code ?? 0, out, err }),
+    ),
+  );
 }

@@ -22,7 +22,7 @@ export async function request(url: URL, init: RequestInit): Promise<Response> {
   const response = await fetch(url, init);
   if (response.ok) return response;
   const { detail } = (await response.json()) as { detail: string };
-  throw response.status < 500 ? new Refusal(detail) : new Error(detail);
+  throw response.status < 500 && response.status !== 429 ? new Refusal(detail) : new Error(detail);
 }
 
 const websocket: Follower = (url, signal, take) =>
@@ -79,14 +79,14 @@ const webtransport: Follower = async (url, signal, take) => {
   const offer = await fetch('webtransport', { signal });
   if (!offer.ok) throw new Refusal('Start the gateway with --webtransport');
   if (!('WebTransport' in globalThis)) throw new Refusal('This browser has no WebTransport on this page');
-  const { hash } = (await offer.json()) as { hash: string };
-  const value = Uint8Array.from(hash.match(/../g) ?? [], (pair) => parseInt(pair, 16));
+  const { hash } = (await offer.json()) as { hash?: string };
+  const value = Uint8Array.from(hash?.match(/../g) ?? [], (pair) => parseInt(pair, 16));
   const { openMessages } = (await import(HELPER)) as {
     openMessages: (session: WebTransport) => Promise<AsyncIterable<string>>;
   };
   signal.throwIfAborted();
   const session = new WebTransport(url.href.replace(/^http:/, 'https:'), {
-    serverCertificateHashes: [{ algorithm: 'sha-256', value }],
+    serverCertificateHashes: hash ? [{ algorithm: 'sha-256', value }] : undefined,
   });
   signal.addEventListener('abort', () => session.close());
   // A session that fails to open ends as one that was lost does.

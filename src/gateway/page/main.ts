@@ -1,3 +1,4 @@
+import { watchFigures } from './figures.js';
 import { followers, Refusal, request, type Envelope, type Notice } from './follow.js';
 
 const MAX_ROWS = 200;
@@ -10,6 +11,7 @@ function element<Kind extends HTMLElement>(id: string, kind: new () => Kind): Ki
 
 const watchForm = element('watch', HTMLFormElement);
 const topics = element('topics', HTMLInputElement);
+const token = element('token', HTMLInputElement);
 const status = element('status', HTMLElement);
 const log = element('log', HTMLOListElement);
 const publishForm = element('publish', HTMLFormElement);
@@ -29,6 +31,10 @@ const namesIn = (text: string): string[] =>
     .filter(Boolean);
 const urlOf = (names: string[]): URL =>
   new URL(`topics/${names.map(encodeURIComponent).join(',')}`, location.href);
+
+const credentials = (): Record<string, string> =>
+  token.value.trim() ? { authorization: `Bearer ${token.value.trim()}` } : {};
+const retryFigures = watchFigures(credentials);
 
 function show(state: 'live' | 'waiting' | 'failed', text: string): void {
   status.dataset.state = state;
@@ -74,6 +80,9 @@ async function watch(): Promise<void> {
   show('waiting', 'Connecting');
   while (current()) {
     const url = urlOf(names);
+    // A browser's streams cannot set headers. Only a token goes in the URL, never the publish key.
+    if (/^ey[\w-]+\.[\w-]+\.[\w-]+$/.test(token.value.trim()))
+      url.searchParams.set('token', token.value.trim());
     if (place.cursor) url.searchParams.set('after', place.cursor);
     try {
       await followers[choice.value as keyof typeof followers](url, signal, (item) => {
@@ -97,7 +106,7 @@ async function publish(): Promise<void> {
   const body = message.value;
   outcome.textContent = '';
   try {
-    await request(urlOf([target.value.trim()]), { method: 'POST', body });
+    await request(urlOf([target.value.trim()]), { method: 'POST', body, headers: credentials() });
     if (message.value === body) message.value = '';
   } catch (error) {
     outcome.textContent = `Not published: ${(error as Error).message}`;
@@ -110,6 +119,7 @@ function showCurl(): void {
 
 watchForm.addEventListener('change', (event) => {
   if (event.target === topics) target.value = namesIn(topics.value)[0] ?? '';
+  retryFigures();
   showCurl();
   void watch();
 });

@@ -1,0 +1,20 @@
+import { createPublicKey, type KeyObject } from 'node:crypto';
+import { readFileSync } from 'node:fs';
+
+const ALGORITHMS = {
+  rsa: 'RS256',
+  prime256v1: 'ES256',
+  secp384r1: 'ES384',
+  secp521r1: 'ES512',
+  ed25519: 'EdDSA',
+} as const;
+
+type Algorithm = (typeof ALGORITHMS)[keyof typeof ALGORITHMS];
+
+/** The key in a PEM file, and the one algorithm that goes with it. */
+export function publicKeyAt(path: string): { key: KeyObject; algorithms: [Algorithm] } {
+  const key = createPublicKey(readFileSync(path));
+  const kind = key.asymmetricKeyDetails?.namedCurve ?? key.asymmetricKeyType ?? '';
+  if (!(kind in ALGORITHMS)) throw new Error(`No algorithm goes with a key of the kind ${kind}`);
+  return { key, algorithms: [ALGORITHMS[kind as keyof typeof ALGORITHMS]] };
+}

@@ -1,0 +1,65 @@
+import { readFileSync } from 'node:fs';
+
+import { helpOf, UsageError } from './flags.js';
+import { readSettings, SERVE_FLAGS } from './settings.js';
+import { mintToken, TOKEN_FLAGS } from './token.js';
+
+interface Command {
+  help: string;
+  /** Resolves to the exit code. */
+  run(args: string[]): Promise<number>;
+}
+
+const COMMANDS: Record<string, Command> = {
+  serve: {
+    help: `Usage: tidewire serve [options]
+
+Runs a gateway: POST /topics/{topic} publishes, GET /topics/{topic} subscribes with
+WebSocket, server-sent events, NDJSON or long-polling, and / is a page to watch on.
+
+${helpOf(SERVE_FLAGS)}`,
+    async run(args) {
+      const settings = await readSettings(args, process.env);
+      return await (await import('../run/serve.js')).serve(settings);
+    },
+  },
+  token: {
+    help: `Usage: tidewire token [options]
+
+Prints a token for a gateway with the same secret.
+
+${helpOf(TOKEN_FLAGS)}`,
+    async run(args) {
+      console.log(await mintToken(args, process.env));
+      return 0;
+    },
+  },
+};
+
+const FOOTER = `Each option is also a variable: TIDEWIRE_JWT_SECRET for --jwt-secret. Prefer that for
+secrets, since other users of the machine can see arguments. --version prints the version.`;
+
+/** Runs the command, and resolves to its exit code. */
+export async function main(args: string[]): Promise<number> {
+  const [name = 'help', ...rest] = args;
+  const command = Object.hasOwn(COMMANDS, name) ? COMMANDS[name] : undefined;
+  try {
+    if (args.includes('--version') || args.includes('-v')) console.log(version());
+    else if (name === 'help' || args.includes('--help') || args.includes('-h'))
+      console.log(
+        [...(command ? [command] : Object.values(COMMANDS)).map(({ help }) => help), FOOTER].join('\n\n'),
+      );
+    else if (command) return await command.run(rest);
+    else throw new UsageError(`There is no command ${JSON.stringify(name)}`);
+    return 0;
+  } catch (error) {
+    const usage = error instanceof UsageError;
+    console.error(`tidewire: ${(error as Error).message}${usage ? '. See tidewire --help.' : ''}`);
+    return usage ? 2 : 1;
+  }
+}
+
+function version(): string {
+  const manifest = readFileSync(new URL('../../../package.json', import.meta.url), 'utf8');
+  return (JSON.parse(manifest) as { version: string }).version;
+}

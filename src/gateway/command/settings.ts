@@ -1,0 +1,188 @@
+import { lookup } from 'node:dns/promises';
+import { availableParallelism } from 'node:os';
+
+import { cors, createServer } from '../../index.js';
+import { publicKeyAt } from '../access/keys.js';
+import { readFlags, UsageError, type Flags, type ValuesOf } from './flags.js';
+import { checked, choice, count, fail, list, pemFile, rate, secret, size, time, toggle } from './values.js';
+
+export const JWT_SECRET = {
+  takes: 'SECRET',
+  help: 'signs and verifies tokens (HS256)',
+  secret: true,
+  parse: secret(32),
+} as const;
+
+export const SERVE_FLAGS = {
+  port: { takes: 'PORT', help: 'the port; 0 for any free one', default: '8080', parse: count(0, 65535) },
+  host: {
+    takes: 'HOST',
+    help: 'the address to listen on',
+    default: '127.0.0.1',
+    // Node would take an empty host to mean every interface.
+    parse: checked(
+      (text) => text.replace(/^\[(.*)\]$/, '$1'),
+      (host) => host || fail(),
+      'an address or a host name',
+    ),
+  },
+  backend: {
+    takes: 'NAME',
+    help: 'node, or uws for uWebSockets.js',
+    default: 'node',
+    parse: choice('node', 'uws'),
+  },
+  workers: {
+    takes: 'N',
+    help: 'processes, or auto for one on each core; needs --redis',
+    default: '1',
+    parse: (text) => (text.toLowerCase() === 'auto' ? availableParallelism() : count(1, 1024)(text)),
+  },
+  tlsCert: { takes: 'FILE', help: 'the certificate chain, for TLS', parse: pemFile },
+  tlsKey: { takes: 'FILE', help: 'its private key', parse: pemFile },
+  webtransport: toggle('also serve WebTransport, on the same port number'),
+  trustProxy: {
+    takes: 'RANGES',
+    help: 'the proxies whose X-Forwarded-* count',
+    list: true,
+    parse: checked(
+      list,
+      (trustProxy) => createServer({ trustProxy }),
+      'addresses or ranges, such as 10.0.0.0/8 or loopback',
+    ),
+  },
+
+  redis: {
+    takes: 'URL',
+    help: 'share topics with other nodes through Redis',
+    secret: true,
+    parse: checked(
+      String,
+      (url) => /^rediss?:$/.test(new URL(url).protocol) || fail(),
+      'a redis:// or rediss:// URL',
+    ),
+  },
+  redisPrefix: { takes: 'NAME', help: 'starts every key in Redis', default: 'tidewire', parse: String },
+  history: {
+    takes: 'N',
+    help: 'messages kept in each topic, for resuming',
+    default: '1000',
+    parse: count(0),
+  },
+  historyAge: {
+    takes: 'TIME',
+    help: 'for how long they are kept',
+    default: '10m',
+    parse: time('1ms', '24d'),
+  },
+
+  publishKey: {
+    takes: 'KEY',
+    help: 'publishing needs this bearer key, or a token',
+    secret: true,
+    parse: secret(16),
+  },
+  jwtSecret: { ...JWT_SECRET, help: 'subscribing needs a token signed with this (HS256)' },
+  jwtPublicKey: {
+    takes: 'FILE',
+    help: 'in place of the secret: an RSA, EC or Ed25519 key',
+    parse: checked(String, publicKeyAt, 'the path of a PEM file with an RSA, EC or Ed25519 public key'),
+  },
+  publicTopics: {
+    takes: 'PATTERNS',
+    help: 'topics that need no token to subscribe',
+    list: true,
+    parse: list,
+  },
+  publicMetrics: toggle('/metrics and /stats need no key'),
+  origin: {
+    takes: 'ORIGINS',
+    help: 'the web pages of other origins that may connect',
+    list: true,
+    parse: checked(list, (origin) => cors({ origin }), 'origins such as https://app.example, or *'),
+  },
+  dangerouslyAllowAnyone: toggle('with no key, let anyone who can reach it publish'),
+
+  maxConnections: { takes: 'N', help: 'subscribers at once', default: '100000', parse: count(1) },
+  maxConnectionsPerAddress: {
+    takes: 'N',
+    help: 'of those, from one address',
+    default: '10000',
+    parse: count(1),
+  },
+  subscribeRate: { takes: 'RATE', help: 'connects and polls from one address, such as 600/m', parse: rate },
+  publishRate: { takes: 'RATE', help: 'publishes from one address, such as 100/s', parse: rate },
+  maxTopics: { takes: 'N', help: 'topics in one subscription', default: '100', parse: count(1, 100) },
+  maxMessageSize: { takes: 'SIZE', help: 'the largest message', default: '8MiB', parse: size('16MiB') },
+
+  logLevel: {
+    takes: 'LEVEL',
+    help: 'debug, info, warn, error or silent',
+    default: 'info',
+    parse: choice('debug', 'info', 'warn', 'error', 'silent'),
+  },
+  drainDelay: {
+    takes: 'TIME',
+    help: 'on SIGTERM: not ready, but serving',
+    default: '1s',
+    parse: time('0', '1h'),
+  },
+  drainSpread: {
+    takes: 'TIME',
+    help: 'then: reconnects are spread over this',
+    default: '10s',
+    parse: time('0', '1h'),
+  },
+  drainTimeout: {
+    takes: 'TIME',
+    help: 'from the signal to the exit, at most',
+    default: '25s',
+    parse: time('0', '1h'),
+  },
+} as const satisfies Flags;
+
+export type Settings = ValuesOf<typeof SERVE_FLAGS>;
+
+export function hasKey({ publishKey, jwtSecret, jwtPublicKey }: Settings): boolean {
+  return (publishKey ?? jwtSecret ?? jwtPublicKey) !== undefined;
+}
+
+export async function readSettings(args: string[], env: NodeJS.ProcessEnv): Promise<Settings> {
+  const { values: settings, positionals } = readFlags(SERVE_FLAGS, args, env);
+  if (positionals[0] !== undefined)
+    throw new UsageError(`serve takes only options, not ${JSON.stringify(positionals[0].slice(0, 12))}`);
+  const { workers, jwtSecret, jwtPublicKey } = settings;
+  const open = !hasKey(settings) && !settings.dangerouslyAllowAnyone;
+  const remedy = 'Set --publish-key or --jwt-secret, or pass --dangerously-allow-anyone';
+  const conflicts: [unknown, string][] = [
+    [
+      workers > 1 && !settings.redis,
+      '--workers needs --redis: each process would otherwise have topics of its own',
+    ],
+    [workers > 1 && settings.webtransport, '--webtransport cannot share its UDP port among --workers'],
+    [!settings.tlsCert !== !settings.tlsKey, '--tls-cert and --tls-key go together'],
+    [jwtSecret && jwtPublicKey, 'Give --jwt-secret or --jwt-public-key, not both'],
+    [
+      settings.publicTopics && !jwtSecret && !jwtPublicKey,
+      '--public-topics needs --jwt-secret or --jwt-public-key: without tokens, all topics are public',
+    ],
+    [settings.drainDelay > settings.drainTimeout, '--drain-delay must fit in --drain-timeout'],
+    [
+      open && settings.origin?.includes('*'),
+      `With no key, --origin * would let any web page publish. ${remedy}`,
+    ],
+    [
+      open && !(await isLoopback(settings.host)),
+      `With no key, anyone who can reach ${settings.host} could publish. ${remedy}`,
+    ],
+  ];
+  const [, conflict] = conflicts.find(([found]) => found) ?? [];
+  if (conflict) throw new UsageError(conflict);
+  return settings;
+}
+
+/** A name that does not resolve is left for `listen` to report. */
+async function isLoopback(host: string): Promise<boolean> {
+  const found = await lookup(host, { all: true }).catch(() => []);
+  return found.every(({ address }) => /^((::ffff:)?127\.|[0:]+1$)/.test(address));
+}

@@ -1,0 +1,34 @@
+import { SignJWT } from 'jose';
+
+import { readFlags, UsageError, type Flags } from './flags.js';
+import { JWT_SECRET } from './settings.js';
+import { list, time, toggle } from './values.js';
+
+export const TOKEN_FLAGS = {
+  jwtSecret: JWT_SECRET,
+  subscribe: {
+    takes: 'PATTERNS',
+    help: 'the topics that it may follow; * stands for any text',
+    list: true,
+    parse: list,
+  },
+  publish: { takes: 'PATTERNS', help: 'the topics that it may publish to', list: true, parse: list },
+  metrics: toggle('it may read /metrics and /stats'),
+  subject: { takes: 'NAME', help: 'whose it is, for the logs', parse: String },
+  ttl: { takes: 'TIME', help: 'for how long it is valid', default: '1h', parse: time('1s', '3650d') },
+} as const satisfies Flags;
+
+export async function mintToken(args: string[], env: NodeJS.ProcessEnv): Promise<string> {
+  const { values, positionals } = readFlags(TOKEN_FLAGS, args, env);
+  const { jwtSecret, subscribe, publish, metrics, subject, ttl } = values;
+  if (positionals.length > 0)
+    throw new UsageError("token takes only options; quote a pattern, as in 'news.*'");
+  if (!jwtSecret) throw new UsageError('token needs TIDEWIRE_JWT_SECRET or --jwt-secret');
+  if (!subscribe && !publish && !metrics)
+    throw new UsageError('token needs --subscribe, --publish or --metrics');
+  return await new SignJWT({ sub: subject, subscribe, publish, metrics: metrics || undefined })
+    .setProtectedHeader({ alg: 'HS256', typ: 'JWT' })
+    .setIssuedAt()
+    .setExpirationTime(Math.ceil((Date.now() + ttl) / 1000))
+    .sign(Buffer.from(jwtSecret));
+}

@@ -1,0 +1,67 @@
+import type { HttpServer, Hub } from '../index.js';
+import type { Caller } from './access/grants.js';
+
+interface Numbers {
+  [name: string]: number | Numbers;
+}
+
+/** What `/stats` answers. All of it adds up over processes. */
+export type Figures = {
+  now: {
+    connections: Record<string, number>;
+    topics: number;
+    queuedBytes: number;
+    memoryBytes: number;
+    processes: number;
+    /** How many processes have their broker in each state. */
+    broker: Record<string, number>;
+  };
+  totals: {
+    published: number;
+    delivered: number;
+    sentBytes: number;
+    cpuSeconds: number;
+    closes: Record<string, number>;
+    /** By status. */
+    refusals: Record<string, number>;
+  };
+};
+
+/** What the routes count themselves. */
+export interface Tally {
+  polled: number;
+  refusals: Record<string, number>;
+}
+
+export function figuresOf({ stats }: HttpServer<Caller>, hub: Hub, tally: Tally): Figures {
+  const { topics, reads, published } = hub.stats;
+  const { user, system } = process.cpuUsage();
+  return {
+    now: {
+      connections: { ...stats.connections, polling: reads },
+      topics,
+      queuedBytes: stats.queuedBytes,
+      memoryBytes: process.memoryUsage.rss(),
+      processes: 1,
+      broker: { connecting: 0, ready: 0, unavailable: 0, closed: 0, [hub.state]: 1 },
+    },
+    totals: {
+      published,
+      delivered: stats.messagesSent + tally.polled,
+      sentBytes: stats.bytesSent,
+      cpuSeconds: (user + system) / 1e6,
+      closes: stats.closes,
+      refusals: { ...tally.refusals },
+    },
+  };
+}
+
+export function sum<Whole extends Numbers>(parts: readonly Partial<Whole>[]): Whole {
+  const whole: Numbers = {};
+  for (const name of new Set(parts.flatMap((part) => Object.keys(part)))) {
+    const values = parts.flatMap((part) => (part as Numbers)[name] ?? []);
+    whole[name] =
+      typeof values[0] === 'number' ? (values as number[]).reduce((a, b) => a + b) : sum(values as Numbers[]);
+  }
+  return whole as Whole;
+}

@@ -1,0 +1,142 @@
+import cluster, { type Worker } from 'node:cluster';
+import { once } from 'node:events';
+import { createServer, type AddressInfo } from 'node:net';
+import { setTimeout as sleep } from 'node:timers/promises';
+
+import { MemoryConnectionCounter } from '../../middleware/index.js';
+import type { Settings } from '../command/settings.js';
+import { sum, type Figures } from '../figures.js';
+import type { Logger } from '../log.js';
+import { Calls, type Port } from './calls.js';
+import { listenFault, type Running, type Signal } from './process.js';
+import type { PrimaryMethods, WorkerMethods } from './worker.js';
+
+/** In milliseconds. */
+const [RESTART_DELAY, FIGURES_WAIT] = [1000, 1000];
+
+interface Member {
+  worker: Worker;
+  calls: Calls<WorkerMethods>;
+  exited: Promise<unknown>;
+  serving: boolean;
+  figures: Figures | undefined;
+}
+
+export async function startWorkers(settings: Settings, logger: Logger): Promise<Running> {
+  const primary = new Primary(await freePort(settings), logger);
+  try {
+    const [url = ''] = await Promise.all(Array.from({ length: settings.workers }, () => primary.fork()));
+    return { address: { url }, stop: (signal) => primary.stop(signal) };
+  } catch (error) {
+    await primary.stop('SIGINT');
+    throw error;
+  }
+}
+
+/** Keeps the workers running, and holds what they must count together. It serves no request. */
+class Primary {
+  readonly #port: number;
+  readonly #logger: Logger;
+  readonly #members = new Set<Member>();
+  readonly #counter = new MemoryConnectionCounter();
+  /** The totals of workers that have ended, so that no counter falls. */
+  #retired: Partial<Figures> = {};
+  #stopping = false;
+
+  constructor(port: number, logger: Logger) {
+    this.#port = port;
+    this.#logger = logger;
+  }
+
+  /** Resolves to the URL once the worker listens. */
+  fork(): Promise<string> {
+    return new Promise((resolve, reject) => {
+      const worker = cluster.fork();
+      const seats = new Map<string, number>();
+      const seat = (address: string, change: number): void => {
+        const held = (seats.get(address) ?? 0) + change;
+        if (held === 0) seats.delete(address);
+        else seats.set(address, held);
+      };
+      const calls = new Calls<WorkerMethods>(worker as Port, {
+        port: () => this.#port,
+        started(outcome) {
+          member.serving = 'url' in outcome;
+          if ('url' in outcome) resolve(outcome.url);
+          else reject(new Error(outcome.fault));
+        },
+        enter: (address) => {
+          seat(address, 1);
+          return this.#counter.enter(address);
+        },
+        leave: (address) => {
+          seat(address, -1);
+          this.#counter.leave(address);
+        },
+        figures: () => this.#figures(),
+      } satisfies PrimaryMethods);
+      // Only after `close` has the last of its messages been read.
+      const exited = new Promise((done) => worker.process.once('close', done));
+      const member: Member = { worker, calls, exited, serving: false, figures: undefined };
+      this.#members.add(member);
+      worker.on('error', (err) => this.#logger.error({ err }, 'worker failed'));
+      void exited.then(() => {
+        for (const [address, held] of seats) for (let i = 0; i < held; i++) this.#counter.leave(address);
+        reject(new Error('a worker ended before it listened'));
+        this.#ended(member);
+      });
+    });
+  }
+
+  async stop(signal: Signal): Promise<void> {
+    this.#stopping = true;
+    for (const { worker, calls, serving } of this.#members) {
+      if (serving) calls.tell('stop', signal);
+      else worker.process.kill('SIGKILL');
+    }
+    await Promise.all(Array.from(this.#members, ({ exited }) => exited));
+  }
+
+  #ended(member: Member): void {
+    this.#members.delete(member);
+    this.#retired = sum<Figures>([this.#retired, { totals: member.figures?.totals }]);
+    if (this.#stopping || !member.serving) return;
+    const { pid, exitCode, signalCode } = member.worker.process;
+    this.#logger.error({ worker: pid, exitCode, signalCode }, 'worker ended');
+    void this.#replace();
+  }
+
+  async #replace(): Promise<void> {
+    while (await sleep(RESTART_DELAY).then(() => !this.#stopping)) {
+      try {
+        await this.fork();
+        this.#logger.info('worker started');
+        return;
+      } catch (err) {
+        this.#logger.error({ err }, 'worker did not start');
+      }
+    }
+  }
+
+  /** A worker that is too busy to answer counts with its last figures. */
+  async #figures(): Promise<Figures> {
+    const asked = [...this.#members]
+      .filter(({ serving }) => serving)
+      .map(async (member) => (member.figures = await member.calls.ask('figures')));
+    await Promise.race([Promise.all(asked), sleep(FIGURES_WAIT, undefined, { ref: false })]);
+    return sum<Figures>([...Array.from(this.#members, ({ figures }) => figures ?? {}), this.#retired]);
+  }
+}
+
+/** Workers on uWebSockets.js would share a port with anybody, and would each take another one for port 0. */
+async function freePort(settings: Settings): Promise<number> {
+  const probe = createServer();
+  try {
+    await once(probe.listen({ host: settings.host, port: settings.port }), 'listening');
+  } catch (error) {
+    throw listenFault(settings, error);
+  }
+  const { port } = probe.address() as AddressInfo;
+  await once(probe.close(), 'close');
+  return port;
+}

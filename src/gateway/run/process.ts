@@ -1,0 +1,63 @@
+import { setTimeout as sleep } from 'node:timers/promises';
+
+import type { Address } from '../../index.js';
+import type { Settings } from '../command/settings.js';
+import { Gateway, type Siblings } from '../gateway.js';
+import type { Logger } from '../log.js';
+import { listenWebTransport } from '../webtransport.js';
+import { loadUws } from './backend.js';
+
+export type Signal = 'SIGINT' | 'SIGTERM';
+
+/** A gateway that listens, in one process or several. */
+export interface Running {
+  readonly address: Pick<Address, 'url'>;
+  stop(signal: Signal): Promise<void>;
+}
+
+const LISTEN_FAULTS: Record<string, string | undefined> = {
+  EADDRINUSE: 'the port is in use; choose another with --port',
+  EACCES: 'the port needs more privileges; choose one above 1023 with --port',
+  EADDRNOTAVAIL: 'this machine has no such address; check --host',
+  ENOTFOUND: 'the name does not resolve; check --host',
+};
+
+/** How long the start waits for the broker, and the longest gap between two reconnects. In milliseconds. */
+const [BROKER_WAIT, MAX_GAP] = [2000, 50];
+
+export async function startProcess(
+  settings: Settings,
+  logger: Logger,
+  siblings?: Siblings,
+): Promise<Running & { gateway: Gateway }> {
+  const { port, host, tlsCert: cert, tlsKey: key } = settings;
+  const backend = settings.backend === 'uws' ? loadUws() : undefined;
+  const gateway = new Gateway(settings, { logger, backend, siblings });
+  // With Redis down it starts all the same, and is not ready until Redis is back.
+  await Promise.race([gateway.hub.ready(), sleep(BROKER_WAIT, undefined, { ref: false })]);
+  try {
+    const address = await gateway.app.listen({ port, host, cert, key });
+    if (settings.webtransport) await listenWebTransport(gateway.app, settings, address);
+    return { gateway, address, stop: (signal) => drain(gateway, settings, signal) };
+  } catch (error) {
+    await gateway.close(0, 0);
+    throw listenFault(settings, error);
+  }
+}
+
+export function listenFault({ host, port }: Settings, cause: unknown): Error {
+  const { code = '', message } = cause as NodeJS.ErrnoException;
+  return new Error(`cannot listen on ${host}:${port}: ${LISTEN_FAULTS[code] ?? message}`, { cause });
+}
+
+/** SIGINT comes from a person at a terminal, who has no load balancer to wait for. */
+async function drain(gateway: Gateway, settings: Settings, signal: Signal): Promise<void> {
+  const { drainDelay, drainSpread, drainTimeout } = settings;
+  gateway.draining = true;
+  if (signal === 'SIGINT') return gateway.close(Math.min(drainTimeout, 5000), 0);
+  await sleep(drainDelay);
+  const timeout = drainTimeout - drainDelay;
+  const open = gateway.app.connections.size + gateway.hub.stats.reads;
+  // The last to be told need some of the time to flush.
+  await gateway.close(timeout, Math.floor(Math.min(drainSpread, timeout * 0.8, open * MAX_GAP)));
+}

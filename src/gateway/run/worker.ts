@@ -1,0 +1,52 @@
+import cluster from 'node:cluster';
+
+import type { ConnectionCount } from '../../middleware/index.js';
+import type { Settings } from '../command/settings.js';
+import type { Figures } from '../figures.js';
+import type { Logger } from '../log.js';
+import { Calls, type Port } from './calls.js';
+import { startProcess, type Signal } from './process.js';
+
+export type PrimaryMethods = {
+  /** The port that all workers share. */
+  port(): number;
+  started(outcome: { url: string } | { fault: string }): void;
+  enter(address: string): ConnectionCount;
+  leave(address: string): void;
+  figures(): Promise<Figures>;
+};
+
+export type WorkerMethods = {
+  figures(): Promise<Figures>;
+  stop(signal: Signal): void;
+};
+
+/** Serves until the primary says stop. Node ends a worker whose primary has gone. */
+export async function runWorker(settings: Settings, logger: Logger): Promise<number> {
+  // A terminal or a service manager signals every process. The primary passes it on, once.
+  for (const signal of ['SIGINT', 'SIGTERM']) process.on(signal, () => undefined);
+  let stop: (signal: Signal) => void;
+  const stopped = new Promise<Signal>((resolve) => (stop = resolve));
+  const primary: Calls<PrimaryMethods> = new Calls(process as Port, {
+    figures: async () => (await starting).gateway.figures,
+    stop: (signal: Signal) => stop(signal),
+  } satisfies WorkerMethods);
+  const starting = primary.ask('port').then((port) =>
+    startProcess({ ...settings, port }, logger, {
+      enter: (address) => primary.ask('enter', address),
+      leave: (address) => primary.tell('leave', address),
+      figures: () => primary.ask('figures'),
+    }),
+  );
+  try {
+    const running = await starting;
+    primary.tell('started', { url: running.address.url });
+    await running.stop(await stopped);
+    return 0;
+  } catch (error) {
+    await primary.ask('started', { fault: (error as Error).message });
+    return 1;
+  } finally {
+    cluster.worker?.disconnect();
+  }
+}
