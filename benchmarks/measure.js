@@ -1,48 +1,61 @@
 import { http3Node } from '../test/runtime/index.js';
 import { startChild } from './rpc.js';
 
-const WARM_UP = 1.5;
+const WARM_UP = 1;
 /** The servers take turns this often, so that a machine whose speed drifts treats them alike. */
 const SLICE = 0.2;
 
 /** One run of a scenario. Each server and its load get new processes, and only one pair works at a time. */
-export async function measure(scenario, { seconds, profile }) {
+export async function measure(scenario, { seconds, profileTo }) {
   const node = scenario.http3 ? http3Node : process.execPath;
   if (!node) throw new Error('This load needs Node 24');
-  const pairs = [];
+  const pairs = scenario.servers.map((name) => ({
+    name,
+    server: startChild(
+      'server.js',
+      0,
+      node,
+      profileTo ? ['--cpu-prof', `--cpu-prof-dir=${profileTo}`, `--cpu-prof-name=${name}.cpuprofile`] : [],
+    ),
+    load: startChild('load.js', 1, node),
+    ...untouched(),
+  }));
   try {
-    for (const name of scenario.servers) {
-      const server = startChild(
-        'server.js',
-        0,
-        node,
-        profile ? ['--cpu-prof', `--cpu-prof-name=${name}.cpuprofile`] : [],
-      );
-      const pair = {
-        server,
-        load: startChild('load.js', 1, node),
-        count: 0,
-        elapsed: 0,
-        serverCpu: 0,
-        loadCpu: 0,
-      };
-      pairs.push(pair);
-      await pair.load.call('connect', await server.call('start', name, scenario), scenario);
-      await pair.load.call('run', WARM_UP);
+    for (const pair of pairs) {
+      const own = { ...scenario, ...scenario.variations?.[pair.name] };
+      await pair.load.call('connect', await pair.server.call('start', pair.name, own), own);
+      await pair.load.call('run', Math.min(WARM_UP, seconds));
       if (scenario.metric === 'memory') await weigh(pair);
     }
     if (scenario.metric === 'memory') return pairs.map(({ value }) => ({ value }));
+    if (scenario.share) await setPace(pairs, scenario.share);
+    if (scenario.metric === 'latency') for (const { load } of pairs) await load.call('latencies');
 
     const unfinished = () => pairs.filter(({ elapsed }) => elapsed < seconds * 1e6);
     while (unfinished().length > 0) for (const pair of unfinished()) await runSlice(pair);
-    return pairs.map(({ count, elapsed, serverCpu, loadCpu }) => ({
-      value: scenario.metric === 'rate' ? (count / elapsed) * 1e6 : serverCpu / count,
-      serverBusy: serverCpu / elapsed,
-      loadBusy: loadCpu / elapsed,
-    }));
+    return await Promise.all(pairs.map((pair) => figuresOf(pair, scenario.metric)));
   } finally {
-    for (const pair of pairs) await stop(pair);
+    await Promise.all(pairs.map(stop));
   }
+}
+
+const untouched = () => ({ count: 0, elapsed: 0, serverCpu: 0, loadCpu: 0 });
+
+async function figuresOf({ load, count, elapsed, serverCpu, loadCpu }, metric) {
+  const busy = { serverBusy: serverCpu / elapsed, loadBusy: loadCpu / elapsed };
+  if (metric !== 'latency')
+    return { value: metric === 'rate' ? (count / elapsed) * 1e6 : serverCpu / count, ...busy };
+  const { p50, p99 } = await load.call('latencies');
+  return { value: p99, p50, serverBusy: busy.serverBusy };
+}
+
+/** Every server gets the same steady rate: a share of what the first one manages on a full core. */
+async function setPace(pairs, share) {
+  const [first] = pairs;
+  for (let i = 0; i < 3; i++) await runSlice(first);
+  const rate = (first.count / first.serverCpu) * 1e6 * share;
+  Object.assign(first, untouched());
+  for (const { load } of pairs) await load.call('pace', rate).then(() => load.call('run', SLICE));
 }
 
 async function runSlice(pair) {

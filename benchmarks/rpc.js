@@ -17,7 +17,7 @@ export function startChild(script, core, node, nodeFlags = []) {
   const died = exited.then(([code, signal]) => [{ error: `${script} ended with ${signal ?? code}` }]);
   return {
     async call(name, ...args) {
-      child.send({ name, args });
+      child.send({ name, args }, () => {});
       const answered = once(child, 'message', { signal: AbortSignal.timeout(CALL_TIMEOUT) });
       const [{ result, error }] = await Promise.race([answered, died]);
       if (error) throw new Error(error);
@@ -32,9 +32,11 @@ export function startChild(script, core, node, nodeFlags = []) {
   };
 }
 
+export const ownCpu = () => Object.values(process.cpuUsage()).reduce((a, b) => a + b);
+
 /** Serves the runner's calls. The process ends with the runner. */
 export function answerCalls(methods) {
-  const all = { cpu: () => Object.values(process.cpuUsage()).reduce((a, b) => a + b), ...methods };
+  const all = { cpu: ownCpu, ...methods };
   process.on('disconnect', () => process.exit());
   process.on('message', async ({ name, args }) => process.send({ result: await all[name](...args) }));
 }

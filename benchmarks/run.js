@@ -1,51 +1,91 @@
+import { mkdirSync, writeFileSync } from 'node:fs';
 import { cpus } from 'node:os';
+import { join } from 'node:path';
 import { parseArgs } from 'node:util';
 
+import { chartOf } from './chart.js';
 import { measure } from './measure.js';
-import { report } from './report.js';
+import { summarise } from './results.js';
 import { pinned } from './rpc.js';
 import { SCENARIOS } from './scenarios.js';
+import { tableOf } from './table.js';
 
-const USAGE = `Usage: npm run bench -- [load ...] [--runs 5] [--seconds 3] [--profile]
+const USAGE = `Usage: npm run bench -- [load ...] [--runs 3] [--seconds 2] [--out benchmarks/results] [--profile]
 
 Loads: ${Object.keys(SCENARIOS).join(', ')}. A prefix picks all that start with it.
---profile writes a CPU profile of each server.`;
+It writes results.md, results.json and SVG charts. --profile also writes a CPU profile of each server.`;
 
-const { values, positionals } = parseArgs({
-  allowPositionals: true,
-  options: {
-    runs: { type: 'string', default: '5' },
-    seconds: { type: 'string', default: '3' },
-    profile: { type: 'boolean' },
-    help: { type: 'boolean' },
-  },
-});
-const [runs, seconds] = [Number(values.runs), Number(values.seconds)];
-const picks = (prefix) => Object.keys(SCENARIOS).filter((name) => name.startsWith(prefix));
-// A full name picks that load alone, though `echo-1` is also a prefix of `echo-16`.
-const chosen = (positionals.length > 0 ? positionals : ['']).map((word) =>
-  Object.hasOwn(SCENARIOS, word) ? [word] : picks(word),
-);
-if (
-  values.help ||
-  chosen.some((names) => names.length === 0) ||
-  !(runs >= 1 && seconds > 0 && seconds <= 60)
-) {
-  console.log(USAGE);
-  process.exit(values.help ? 0 : 2);
+/** The loads of overview.svg. */
+const HEADLINES = ['fanout-20', 'deflate-1', 'sio-fanout-20', 'json'];
+
+function refuse(problem) {
+  console.error(`${problem}\n\n${USAGE}`);
+  process.exit(2);
 }
 
-console.log(
-  `Node ${process.version}, ${cpus().length} x ${cpus()[0]?.model}, ${pinned ? 'one core each for server and load' : 'not pinned to cores'}, ${runs} runs of ${seconds} s\n`,
-);
-for (const name of new Set(chosen.flat())) {
-  const scenario = SCENARIOS[name];
-  const results = Object.fromEntries(scenario.servers.map((server) => [server, []]));
-  for (let run = 0; run < runs; run++) {
-    if (process.stderr.isTTY) process.stderr.write(`${name}: run ${run + 1} of ${runs}\r`);
-    const figures = await measure(scenario, { seconds, profile: values.profile });
-    scenario.servers.forEach((server, i) => results[server].push(figures[i]));
+function readArguments() {
+  try {
+    return parseArgs({
+      allowPositionals: true,
+      options: {
+        runs: { type: 'string', default: '3' },
+        seconds: { type: 'string', default: '2' },
+        out: { type: 'string', default: 'benchmarks/results' },
+        profile: { type: 'boolean' },
+        help: { type: 'boolean' },
+      },
+    });
+  } catch (error) {
+    return refuse(error.message);
   }
-  if (process.stderr.isTTY) process.stderr.write('\x1b[K');
-  console.log(report(scenario, results));
 }
+
+/** A full name picks that load alone, though `echo-1` is also a prefix of `echo-16`. */
+function pick(word) {
+  const names = Object.hasOwn(SCENARIOS, word)
+    ? [word]
+    : Object.keys(SCENARIOS).filter((name) => name.startsWith(word));
+  return names.length > 0 ? names : refuse(`There is no load ${JSON.stringify(word)}`);
+}
+
+const { values, positionals } = readArguments();
+if (values.help) process.exit(console.log(USAGE));
+const [runs, seconds] = [Number(values.runs), Number(values.seconds)];
+if (!(Number.isInteger(runs) && runs >= 1 && runs <= 100))
+  refuse('--runs takes a whole number from 1 to 100');
+if (!(seconds > 0 && seconds <= 60)) refuse('--seconds takes a number above 0, and at most 60');
+const names = [...new Set((positionals.length > 0 ? positionals : ['']).flatMap(pick))];
+
+const cores = pinned ? 'one core each for server and load' : 'not pinned to cores';
+const setting = `Node ${process.version}, ${cpus().length} x ${cpus()[0]?.model}, ${cores}, ${runs} runs of ${seconds} s.`;
+const write = (file, text) => writeFileSync(join(values.out, file), text);
+const results = [];
+mkdirSync(values.out, { recursive: true });
+console.log(`${setting}\n`);
+
+for (const [index, name] of names.entries()) {
+  const figures = [];
+  try {
+    while (figures.length < runs) {
+      const progress = `[${index + 1}/${names.length}] ${name}: run ${figures.length + 1} of ${runs}`;
+      process.stderr.write(process.stderr.isTTY ? `${progress}\x1b[K\r` : `${progress}\n`);
+      figures.push(
+        await measure(SCENARIOS[name], { seconds, profileTo: values.profile && join(values.out, name) }),
+      );
+    }
+  } catch (error) {
+    console.error(`${name} failed: ${error.message}\n`);
+    process.exitCode = 1;
+    continue;
+  }
+  const result = summarise(name, SCENARIOS[name], figures);
+  results.push(result);
+  console.log(`${process.stderr.isTTY ? '\x1b[K' : ''}${tableOf(result)}`);
+  // After each load, so that a run that is cut short leaves what it has.
+  write(`${name}.svg`, chartOf([result]));
+  write('results.json', `${JSON.stringify({ setting, results }, undefined, 2)}\n`);
+  write('results.md', `# Benchmark results\n\n${setting}\n\n${results.map(tableOf).join('\n')}`);
+}
+const headlines = HEADLINES.map((name) => results.find((result) => result.name === name));
+if (headlines.every(Boolean)) write('overview.svg', chartOf(headlines));
+if (results.length > 0) console.log(`Written to ${values.out}`);

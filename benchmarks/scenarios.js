@@ -1,140 +1,165 @@
-const fanOut = { load: 'fan-out', connections: 1000, metric: 'cpu' };
-const compressed = { ...fanOut, size: 2048, deflate: true };
-const echo = { load: 'echo', connections: 100, size: 64, metric: 'cpu' };
+const KiB = 1024;
+const WEBSOCKET = ['ws', 'uws', 'tidewire', 'tidewire-uws'];
+const SOCKET_IO = ['socketio', 'socketio-uws', 'socketio-tidewire', 'socketio-tidewire-uws'];
 
+/** Each of ours is compared with the peer on the same back end. */
+const sockets = { servers: WEBSOCKET, against: { tidewire: 'ws', 'tidewire-uws': 'uws' } };
+const streams = {
+  servers: ['http', 'tidewire', 'tidewire-uws'],
+  against: { tidewire: 'http', 'tidewire-uws': 'http' },
+};
 const socketIo = {
   protocol: 'socket.io',
-  size: 64,
-  servers: ['socketio', 'socketio-uws', 'socketio-tidewire'],
-  peer: 'socketio',
+  servers: SOCKET_IO,
+  against: { 'socketio-tidewire': 'socketio', 'socketio-tidewire-uws': 'socketio-uws' },
+};
+const gateway = { protocol: 'gateway', servers: ['gateway', 'gateway-uws'], against: {} };
+
+const fanOut = { ...sockets, load: 'fan-out', metric: 'cpu', connections: 1000, size: 64, burst: 1 };
+const compressed = { ...fanOut, size: 2 * KiB, deflate: true };
+const echo = { ...sockets, load: 'echo', metric: 'cpu', connections: 100, size: 64, inFlight: 1 };
+const idle = { ...sockets, load: 'idle', metric: 'memory', connections: 10_000 };
+const steady = {
+  ...sockets,
+  load: 'steady',
+  metric: 'latency',
+  share: 0.5,
+  targets: [['tidewire', 'ws', 1]],
 };
 const webTransport = {
   load: 'webtransport-echo',
+  metric: 'rate',
   http3: true,
   connections: 20,
   size: 64,
-  metric: 'rate',
   servers: ['rwebtransport', 'rwebtransport-tidewire'],
-  peer: 'rwebtransport',
-  target: 0.9,
+  against: {},
+  targets: [['rwebtransport-tidewire', 'rwebtransport', 0.9]],
 };
-const idle = { load: 'idle', connections: 10_000, metric: 'memory' };
+const noSlowerThanAttachApp = ['socketio-tidewire-uws', 'socketio-uws', 1];
 
-/**
- * `servers` run in turn. Each `tidewire` one is compared with `peer`, and `target` is the least that the
- * ratio should be, where more is better for tidewire.
- */
+/** A target is a server, a peer, and the least that their ratio should be, where more is better for tidewire. */
 export const SCENARIOS = {
+  'echo-1': {
+    ...echo,
+    title: 'Echo, 100 connections, 1 in flight',
+    targets: [
+      ['tidewire', 'ws', 0.95],
+      ['tidewire-uws', 'uws', 0.85],
+    ],
+  },
+  'echo-16': { ...echo, title: 'Echo, 16 in flight', inFlight: 16, targets: [['tidewire', 'ws', 4]] },
+  'echo-2k': { ...echo, title: 'Echo, 2 KiB', size: 2 * KiB },
+  'echo-64k': { ...echo, title: 'Echo, 64 KiB', size: 64 * KiB },
   'fanout-1': {
     ...fanOut,
-    title: 'Fan-out to 1,000, one message a round, 64 B',
-    size: 64,
-    burst: 1,
-    servers: ['ws', 'uws', 'tidewire', 'tidewire-loop'],
-    peer: 'ws',
-    target: 1.15,
+    title: 'Fan-out to 1,000, one message a round',
+    targets: [['tidewire', 'ws', 1.15]],
   },
   'fanout-20': {
     ...fanOut,
-    title: 'Fan-out to 1,000, bursts of 20, 64 B',
-    size: 64,
+    title: 'Fan-out to 1,000, bursts of 20',
     burst: 20,
-    servers: ['ws', 'uws', 'tidewire', 'tidewire-loop'],
-    peer: 'ws',
-    target: 15,
+    servers: [...WEBSOCKET, 'tidewire-loop'],
+    targets: [
+      ['tidewire', 'ws', 15],
+      ['tidewire-loop', 'ws', 15],
+      ['tidewire-uws', 'uws', 0.9],
+    ],
+  },
+  'fanout-2k': { ...fanOut, title: 'Fan-out to 1,000, 2 KiB', size: 2 * KiB },
+  'fanout-64k': { ...fanOut, title: 'Fan-out to 1,000, 64 KiB', size: 64 * KiB },
+  'fanout-10000': {
+    ...fanOut,
+    title: 'Fan-out to 10,000, beside that to 1,000',
+    connections: 10_000,
+    servers: [...WEBSOCKET, 'tidewire-1000'],
+    variations: { 'tidewire-1000': { connections: 1000 } },
+    targets: [['tidewire', 'tidewire-1000', 1 / 1.5]],
   },
   'deflate-1': {
     ...compressed,
-    title: 'Compressed fan-out, one a round, 2 KiB',
-    burst: 1,
-    servers: ['ws', 'uws', 'tidewire'],
-    peer: 'uws',
-    target: 2.5,
+    title: 'Compressed fan-out, 2 KiB, one a round',
+    targets: [['tidewire', 'uws', 2.5]],
   },
   'deflate-20': {
     ...compressed,
-    title: 'Compressed fan-out, bursts of 20, 2 KiB',
+    title: 'Compressed fan-out, 2 KiB, bursts of 20',
     burst: 20,
-    servers: ['ws', 'uws', 'tidewire'],
-    peer: 'uws',
-    target: 15,
+    targets: [['tidewire', 'uws', 15]],
   },
-  'echo-1': {
-    ...echo,
-    title: 'Echo, 100 connections, 1 in flight, 64 B',
-    inFlight: 1,
-    servers: ['ws', 'uws', 'tidewire'],
-    peer: 'ws',
-    target: 0.95,
-  },
-  'echo-16': {
-    ...echo,
-    title: 'Echo, 100 connections, 16 in flight, 64 B',
-    inFlight: 16,
-    servers: ['ws', 'uws', 'tidewire'],
-    peer: 'ws',
-    target: 4,
-  },
+  topics: { ...fanOut, title: '1,000 topics of 4 subscribers', connections: 4000, topics: 1000 },
+  churn: { ...sockets, load: 'churn', metric: 'cpu', title: 'Connect, one echo and close', connections: 50 },
   idle: {
     ...idle,
     title: '10,000 idle connections',
-    servers: ['ws', 'uws', 'tidewire'],
-    peer: 'ws',
-    target: 1 / 1.15,
+    targets: [
+      ['tidewire', 'ws', 1 / 1.15],
+      ['tidewire-uws', 'ws', 3],
+    ],
   },
+  'latency-echo': { ...steady, title: "Echo at half of ws's capacity", connections: 100 },
+  'latency-fanout': {
+    ...steady,
+    title: "Fan-out to 1,000 at half of ws's capacity",
+    connections: 1000,
+    broadcast: true,
+  },
+  'latency-bystander': {
+    ...fanOut,
+    title: 'An echo during a broadcast to 10,000',
+    metric: 'latency',
+    connections: 10_000,
+    bystander: true,
+  },
+  'sse-1': { ...fanOut, ...streams, title: 'SSE to 1,000, one event a round', transport: 'sse' },
+  'sse-20': {
+    ...fanOut,
+    ...streams,
+    title: 'SSE to 1,000, bursts of 20',
+    transport: 'sse',
+    burst: 20,
+    targets: [['tidewire', 'http', 3]],
+  },
+  'long-poll': { ...fanOut, ...streams, title: 'Long-poll by 1,000, one message a round', transport: 'poll' },
   json: {
     load: 'json',
+    metric: 'rate',
     title: 'JSON route with one parameter, 100 connections',
     connections: 100,
-    metric: 'rate',
-    servers: ['fastify', 'tidewire'],
-    peer: 'fastify',
-    target: 1,
-  },
-  'wt-echo-1': {
-    ...webTransport,
-    title: 'WebTransport echo on Node 24, 20 sessions, 1 in flight, 64 B',
-    inFlight: 1,
-  },
-  'wt-echo-16': {
-    ...webTransport,
-    title: 'WebTransport echo on Node 24, 20 sessions, 16 in flight, 64 B',
-    inFlight: 16,
+    servers: ['fastify', 'tidewire', 'tidewire-uws'],
+    against: {},
+    targets: [
+      ['tidewire', 'fastify', 1],
+      ['tidewire-uws', 'fastify', 1.4],
+    ],
   },
   'sio-fanout-1': {
     ...fanOut,
     ...socketIo,
     title: 'Socket.IO broadcast to 1,000, one message a round',
-    burst: 1,
-    target: 2,
+    targets: [['socketio-tidewire', 'socketio', 2], noSlowerThanAttachApp],
   },
   'sio-fanout-20': {
     ...fanOut,
     ...socketIo,
     title: 'Socket.IO broadcast to 1,000, bursts of 20',
     burst: 20,
-    target: 12,
+    targets: [['socketio-tidewire', 'socketio', 12], noSlowerThanAttachApp],
   },
   'sio-echo-16': {
     ...echo,
     ...socketIo,
-    title: 'Socket.IO echo, 100 connections, 16 in flight',
+    title: 'Socket.IO echo, 16 in flight',
     inFlight: 16,
-    target: 3,
+    targets: [['socketio-tidewire', 'socketio', 3], noSlowerThanAttachApp],
   },
   'sio-poll-1': {
     ...fanOut,
     ...socketIo,
-    title: 'Socket.IO broadcast to 1,000 on polling, one message a round',
-    polling: true,
-    burst: 1,
-  },
-  'sio-poll-20': {
-    ...fanOut,
-    ...socketIo,
-    title: 'Socket.IO broadcast to 1,000 on polling, bursts of 20',
-    polling: true,
-    burst: 20,
+    title: 'Socket.IO broadcast on polling, one message a round',
+    transport: 'polling',
+    targets: [noSlowerThanAttachApp],
   },
   'sio-idle': { ...idle, ...socketIo, title: '10,000 idle Socket.IO clients' },
   'engine-idle': {
@@ -142,7 +167,19 @@ export const SCENARIOS = {
     title: '10,000 idle Engine.IO sessions',
     protocol: 'engine.io',
     servers: ['engineio', 'engineio-tidewire'],
-    peer: 'engineio',
-    target: 1.5,
+    against: {},
+    targets: [['engineio-tidewire', 'engineio', 1.5]],
+  },
+  'wt-echo-1': { ...webTransport, title: 'WebTransport echo, 20 sessions, 1 in flight', inFlight: 1 },
+  'wt-echo-16': { ...webTransport, title: 'WebTransport echo, 16 in flight', inFlight: 16 },
+  'gateway-fanout': { ...fanOut, ...gateway, title: 'The gateway on Redis, to 10,000', connections: 10_000 },
+  'gateway-idle': { ...idle, ...gateway, title: 'The gateway on Redis, 10,000 idle subscribers' },
+  'redis-publish': {
+    load: 'redis-publish',
+    metric: 'cpu',
+    title: "Redis's CPU for each publish, by the processes that follow the topic",
+    servers: ['redis-1', 'redis-40'],
+    variations: { 'redis-1': { followers: 1 }, 'redis-40': { followers: 40 } },
+    against: {},
   },
 };

@@ -1,14 +1,17 @@
 // The process under test.
 import { setTimeout as sleep } from 'node:timers/promises';
 
-import { answerCalls } from './rpc.js';
+import { answerCalls, ownCpu } from './rpc.js';
+
+let own;
 
 answerCalls({
   async start(name, scenario) {
-    const [module, variant] = name.split('-');
-    const { start } = await import(`./servers/${module}.js`);
-    return start(scenario, variant);
+    const [module, ...variants] = name.split('-');
+    own = await import(`./servers/${module}.js`);
+    return own.start(scenario, variants);
   },
+  cpu: () => own.cpu?.() ?? ownCpu(),
   async memory() {
     // Native memory is freed some time after the objects that own it.
     for (let i = 0; i < 4; i++) {

@@ -1,5 +1,6 @@
 // A client for each protocol that a scenario can name. Each hands its application's messages to `onMessage`.
-import { clientFrame, openSocket, openWebSocket } from './sockets.js';
+import { openEventStream, openHttp, openLongPoll } from './http-clients.js';
+import { clientFrame, openWebSocket } from './sockets.js';
 
 const text = (value) => Buffer.from(value);
 
@@ -19,26 +20,6 @@ function openEngine(port, role, options, socketIo) {
       },
     });
   });
-}
-
-/** A keep-alive connection with one request at a time. Its answer's body goes to the callback. */
-function openHttp(port) {
-  let callback;
-  const socket = openSocket(port, (bytes, end) => {
-    const head = bytes.latin1Slice(0, Math.min(end, 400));
-    const start = head.indexOf('\r\n\r\n') + 4;
-    const length = Number(/content-length: (\d+)/i.exec(head)?.[1]);
-    if (start < 4 || start + length > end) return 0;
-    if (!head.startsWith('HTTP/1.1 200') || Number.isNaN(length)) throw new Error(head);
-    callback(bytes, start, end);
-    return end;
-  });
-  return (method, path, body, onAnswer) => {
-    callback = onAnswer;
-    socket.write(
-      `${method} ${path} HTTP/1.1\r\nHost: 127.0.0.1\r\n${body && `Content-Length: ${body.length}\r\n`}\r\n${body}`,
-    );
-  };
 }
 
 /** Only receives. A pong goes out between two polls, on the same connection. */
@@ -66,14 +47,29 @@ function openPolling(port, role, { onMessage }) {
   });
 }
 
-export function openClient(port, { protocol, polling }, role, options = {}) {
-  if (polling && role === 'subscribe') return openPolling(port, role, options);
-  return protocol
-    ? openEngine(port, role, options, protocol === 'socket.io')
-    : openWebSocket(port, `/${role}`, options);
+export function openClient(port, { protocol, transport }, role, options = {}) {
+  if (role === 'subscribe' && transport === 'sse') return openEventStream(port, options);
+  if (role === 'subscribe' && transport === 'poll') return openLongPoll(port, options);
+  if (role === 'subscribe' && transport === 'polling') return openPolling(port, role, options);
+  if (protocol === 'gateway') return openWebSocket(port, '/topics/all?envelope=false', options);
+  if (protocol) return openEngine(port, role, options, protocol === 'socket.io');
+  return openWebSocket(port, options.topic ? `/${role}?topic=${options.topic}` : `/${role}`, options);
+}
+
+/** Resolves to a function that publishes payloads. The gateway takes one at a time, over HTTP. */
+export async function openPublisher(port, scenario) {
+  if (scenario.protocol === 'gateway') {
+    const request = openHttp(port);
+    let answered = Promise.resolve();
+    const post = (payload) =>
+      new Promise((resolve) => request('POST', '/topics/all', String(payload), resolve));
+    return ([payload]) => (answered = answered.then(() => post(payload)));
+  }
+  const socket = await openClient(port, scenario, 'publish');
+  return (payloads) => socket.write(Buffer.concat(payloads.map((payload) => clientFrame(payload))));
 }
 
 /** The bytes of an application's message: for Socket.IO, an event that holds it. */
 export function wrap({ protocol }, payload) {
-  return text(protocol ? `42${JSON.stringify(['m', payload])}` : payload);
+  return text(protocol === 'socket.io' ? `42${JSON.stringify(['m', payload])}` : payload);
 }

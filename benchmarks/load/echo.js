@@ -19,7 +19,7 @@ export async function connect(port, scenario) {
     const fill = () => {
       const count = run?.open ? inFlight - (sent - received) : 0;
       if (count === 0) return;
-      const frames = Buffer.allocUnsafe(count * (payload.length + 8));
+      const frames = Buffer.allocUnsafe(count * (payload.length + 14));
       let end = 0;
       for (let i = 0; i < count; i++) end = writeFrame(frames, end, stamp(client, sent++));
       run.sent += count;

@@ -1,7 +1,8 @@
 import { constants, inflateRawSync } from 'node:zlib';
 
-import { openClient, wrap } from './clients.js';
-import { clientFrame, openMany, same } from './sockets.js';
+import { openBystander } from './bystander.js';
+import { openClient, openPublisher, wrap } from './clients.js';
+import { openMany, same } from './sockets.js';
 
 /** JSON with changing figures, like a price feed. No two messages are alike. */
 function makePayload(sequence, size) {
@@ -13,9 +14,10 @@ function makePayload(sequence, size) {
   return text.slice(0, size);
 }
 
-/** In each round a publisher sends `burst` messages. The next round starts when every subscriber has them all. */
+/** In each round a publisher sends `burst` messages to each topic. The next round starts when every subscriber has them all. */
 export async function connect(port, scenario) {
-  const { connections, size, burst, deflate = false } = scenario;
+  const { connections, size, burst, deflate = false, topics = 1 } = scenario;
+  const topicOf = (index) => (topics > 1 ? String(index % topics).padStart(4, '0') : '');
   let round;
   let sequence = 0;
 
@@ -37,21 +39,24 @@ export async function connect(port, scenario) {
     });
   }
 
-  await openMany(connections, () => {
+  await openMany(connections, (client) => {
     let received = 0;
     return openClient(port, scenario, 'subscribe', {
       deflate,
+      topic: topicOf(client),
       onMessage(first, bytes, start, end) {
-        check(received++, first, bytes, start, end);
+        check(received++ * topics + (client % topics), first, bytes, start, end);
         if (--round.missing === 0) round.resolve();
       },
     });
   });
-  const publisher = await openClient(port, scenario, 'publish');
+  const publish = await openPublisher(port, scenario);
+  const knock = scenario.bystander ? await openBystander(port) : undefined;
 
   let history = Buffer.alloc(1);
   function nextMessage() {
-    const message = { payload: wrap(scenario, makePayload(sequence++, size)), dictionary: history };
+    const text = (topicOf(sequence) + makePayload(sequence++, size)).slice(0, size);
+    const message = { payload: wrap(scenario, text), dictionary: history };
     if (deflate) history = Buffer.concat([history.subarray(-32768), message.payload]);
     return message;
   }
@@ -62,11 +67,12 @@ export async function connect(port, scenario) {
       await new Promise((resolve) => {
         round = {
           base: sequence,
-          messages: Array.from({ length: burst }, nextMessage),
+          messages: Array.from({ length: burst * topics }, nextMessage),
           missing: burst * connections,
           resolve,
         };
-        publisher.write(Buffer.concat(round.messages.map(({ payload }) => clientFrame(payload))));
+        publish(round.messages.map(({ payload }) => payload));
+        knock?.();
       });
       deliveries += burst * connections;
     }

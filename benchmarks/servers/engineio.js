@@ -1,7 +1,7 @@
 import { once } from 'node:events';
 import { createServer } from 'node:http';
 
-export async function start(_, variant) {
+export async function start(_, [variant]) {
   const { attach } = await import(variant === 'tidewire' ? 'tidewire/engine' : 'engine.io');
   const server = createServer();
   function echo(data) {

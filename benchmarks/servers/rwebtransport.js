@@ -6,7 +6,7 @@ import { WebTransportServer } from 'rwebtransport';
 import { createServer } from 'tidewire';
 import { developmentCertificate } from 'tidewire/webtransport';
 
-export async function start(_, variant) {
+export async function start(_, [variant]) {
   const certificate = developmentCertificate();
   const port = await (variant === 'tidewire' ? startTidewire : startBare)(certificate);
   return { port, hash: certificate.hash.toString('hex') };

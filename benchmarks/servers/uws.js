@@ -1,8 +1,12 @@
 import { createRequire } from 'node:module';
 
-const uWS = createRequire(import.meta.url)('@trufflesuite/uws-js-unofficial');
-
-export const createApp = () => uWS.App();
+export const uWS = createRequire(import.meta.url)(
+  process.env.UWS_MODULE ?? '@trufflesuite/uws-js-unofficial',
+);
+if (!String(uWS.App).includes('[native code]'))
+  throw new Error(
+    'The build of uWebSockets.js on npm needs Node 20. Set UWS_MODULE to the path of your own.',
+  );
 
 export function listen(app) {
   return new Promise((resolve) =>
@@ -10,11 +14,26 @@ export function listen(app) {
   );
 }
 
-export function start({ deflate = false }) {
-  const compression = deflate ? uWS.SHARED_COMPRESSOR : uWS.DISABLED;
-  const app = createApp();
-  app.ws('/echo', { message: (socket, data, binary) => socket.send(data, binary) });
-  app.ws('/publish', { message: (_, data, binary) => app.publish('all', data, binary, deflate) });
-  app.ws('/subscribe', { compression, open: (socket) => socket.subscribe('all') });
+/** It broadcasts through its own topics, with the shared compressor that those are made for. */
+export function start({ deflate = false, topics }) {
+  const limits = { maxPayloadLength: 16 * 1024 * 1024, maxBackpressure: 8 * 1024 * 1024 };
+  const topicOf = (data) => (topics ? new Uint8Array(data, 0, 4) : 'all');
+  const app = uWS.App();
+  app.ws('/echo', { ...limits, message: (socket, data, binary) => socket.send(data, binary) });
+  app.ws('/publish', {
+    ...limits,
+    message: (_, data, binary) => app.publish(topicOf(data), data, binary, deflate),
+  });
+  app.ws('/subscribe', {
+    ...limits,
+    compression: deflate ? uWS.SHARED_COMPRESSOR : uWS.DISABLED,
+    upgrade(response, request, context) {
+      const headers = ['key', 'protocol', 'extensions'].map((name) =>
+        request.getHeader(`sec-websocket-${name}`),
+      );
+      response.upgrade({ topic: request.getQuery('topic') || 'all' }, ...headers, context);
+    },
+    open: (socket) => socket.subscribe(socket.topic),
+  });
   return listen(app);
 }

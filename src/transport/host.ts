@@ -17,6 +17,9 @@ export interface HostOptions {
   released: () => void;
 }
 
+/** The outboxes of each kind that one turn flushes. That is about two milliseconds of small writes. */
+const SLICE = 512;
+
 /** What the connections of one server share: settings, the wheel, and the flush at the end of each turn. */
 export class Host {
   readonly limits: ConnectionLimits;
@@ -28,7 +31,12 @@ export class Host {
   readonly recent = new RecentMessages();
   readonly #flushInterval: number;
   readonly #released: () => void;
-  #dirty: Outbox[] = [];
+  #singles: Outbox[] = [];
+  readonly #crowd: Outbox[] = [];
+  #scheduled = false;
+  /** Whether the last flush left some for later. */
+  #behind = false;
+  #hurried = false;
   #timer: NodeJS.Timeout | undefined;
 
   constructor(options: HostOptions) {
@@ -40,11 +48,21 @@ export class Host {
     this.#released = options.released;
   }
 
-  /** Has the outbox flushed once this turn's input has been read: an immediate runs after the poll phase. */
-  schedule(outbox: Outbox): void {
-    if (this.#dirty.push(outbox) > 1) return;
+  /**
+   * Has the outbox flushed once this turn's input has been read: an immediate runs after the poll phase. `shared`
+   * tells that its first frame also went to others.
+   */
+  schedule(outbox: Outbox, shared: boolean): void {
+    (shared ? this.#crowd : this.#singles).push(outbox);
+    if (this.#scheduled) return;
+    this.#scheduled = true;
     if (this.#flushInterval === 0) setImmediate(this.#flush);
     else this.#timer = setTimeout(this.#flush, this.#flushInterval);
+  }
+
+  /** Messages pile up faster than slices leave. The next flush is whole, which holds their sender back. */
+  hurry(): void {
+    this.#hurried = this.#behind;
   }
 
   release(connection: Connection<unknown, unknown>): void {
@@ -53,12 +71,20 @@ export class Host {
     this.#released();
   }
 
+  /** Replies go first. A broadcast leaves in slices, and between two the event loop serves others. */
   readonly #flush = (): void => {
-    const dirty = this.#dirty;
-    this.#dirty = [];
+    const singles = this.#singles;
+    const crowd = this.#crowd;
+    this.#singles = [];
+    if (singles.length > SLICE) for (const outbox of singles.splice(SLICE)) crowd.push(outbox);
+    const slice = crowd.length === 0 ? undefined : crowd.splice(0, this.#hurried ? crowd.length : SLICE);
+    this.#scheduled = this.#behind = crowd.length > 0;
+    this.#hurried = false;
     clearTimeout(this.#timer);
     this.#timer = undefined;
+    if (this.#behind) setImmediate(this.#flush);
     this.recent.clear();
-    for (const outbox of dirty) outbox.flush();
+    for (const outbox of singles) outbox.flush();
+    if (slice) for (const outbox of slice) outbox.flush();
   };
 }

@@ -68,7 +68,7 @@ export class Outbox implements Alarm {
     const turn = (run === undefined ? 0 : run.size) + frame.size;
     const roomy = this.#held + turn <= this.#host.limits.highWaterMark;
     if (!roomy && !this.#admit(turn, vital)) return false;
-    if (run === undefined) this.#host.schedule(this);
+    if (run === undefined) this.#host.schedule(this, frame.opening !== undefined);
     this.#run = Run.append(run, frame);
     return roomy;
   }
@@ -135,7 +135,8 @@ export class Outbox implements Alarm {
 
   /** Decides on a frame above the high-water mark. `turn` is this turn's bytes with it. */
   #admit(turn: number, vital: boolean): boolean {
-    const { maxBufferedAmount, maxBurstSize } = this.#host.limits;
+    const { highWaterMark, maxBufferedAmount, maxBurstSize } = this.#host.limits;
+    if (turn > highWaterMark && this.#run) this.#host.hurry();
     const queued = this.#held + turn;
     this.#watched = true;
     if (turn <= maxBurstSize && queued - Math.max(this.#burst, turn) <= maxBufferedAmount) return true;
@@ -143,7 +144,7 @@ export class Outbox implements Alarm {
     if (this.#host.dropsMessages && !vital) {
       this.#owner.lost();
       // The sender was told to wait, so it must get its drain.
-      if (this.size === 0) this.#host.schedule(this);
+      if (this.size === 0) this.#host.schedule(this, false);
     } else if (turn > maxBurstSize)
       this.#overflow(`${turn} bytes sent at once, over maxBurstSize of ${maxBurstSize}`);
     else this.#overflow(`${queued} bytes queued, over maxBufferedAmount of ${maxBufferedAmount}`);

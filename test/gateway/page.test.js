@@ -4,6 +4,7 @@ import { promisify } from 'node:util';
 
 import { openPage } from '../support/browser.js';
 import { startGateway } from '../support/gateway.js';
+import { freePort } from '../support/redis.js';
 import { need } from '../support/system.js';
 
 const rows = (page) => page.locator('#log .data').allTextContents();
@@ -52,7 +53,7 @@ describe('gateway page', () => {
 
   it('reconnects after a restart and shows the gap, and shows a refusal', async function () {
     const page = await openPage(this);
-    const before = await startGateway();
+    const before = await startGateway('--port', await freePort());
     await page.goto(before.url);
     await choose(page, 'WebSocket');
     await before.stop();

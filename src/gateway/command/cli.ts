@@ -1,5 +1,6 @@
 import { readFileSync } from 'node:fs';
 
+import { bench, BENCH_FLAGS } from './bench.js';
 import { helpOf, UsageError } from './flags.js';
 import { readSettings, SERVE_FLAGS } from './settings.js';
 import { mintToken, TOKEN_FLAGS } from './token.js';
@@ -33,6 +34,15 @@ ${helpOf(TOKEN_FLAGS)}`,
       console.log(await mintToken(args, process.env));
       return 0;
     },
+  },
+  bench: {
+    help: `Usage: tidewire bench URL [options]
+
+Loads a gateway of yours at a steady rate, on topics that start with "bench.", and
+reports what arrived and how late.
+
+${helpOf(BENCH_FLAGS)}`,
+    run: (args) => bench(args, process.env),
   },
 };
 
