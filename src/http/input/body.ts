@@ -47,7 +47,7 @@ export async function readBody(
     case 'xml': {
       const bytes = await ctx.bytes();
       const { decodeXml } = await import('./xml.js');
-      return decodeXml(bytes, ctx.contentType?.charset, limits);
+      return await decodeXml(bytes, ctx.contentType?.charset, limits);
     }
   }
 }

@@ -1,3 +1,5 @@
+import { setImmediate as nextTurn } from 'node:timers/promises';
+
 import { SaxesParser } from 'saxes';
 
 import { HttpError } from '../../server/http-error.js';
@@ -6,6 +8,8 @@ import { decodeText, narrowCharset, wideCharset } from '../../server/request/tex
 import { quote } from '../../types/errors.js';
 
 const DECLARED_ENCODING = /^\s*<\?xml\s[^>]*?encoding\s*=\s*["']([\w.:-]+)["']/;
+/** Characters parsed in one turn of the event loop. */
+const SLICE = 256 * 1024;
 
 interface Element {
   /** Attributes and children, by the key that they will have. */
@@ -17,7 +21,11 @@ interface Element {
  * The content of the root element as plain data: `@name` for an attribute, a list for a name that repeats, and
  * `#text` for text beside either. The parser reads no DTD, so nothing is expanded or fetched.
  */
-export function decodeXml(bytes: Buffer, charset: string | undefined, limits: ShapeLimits): unknown {
+export async function decodeXml(
+  bytes: Buffer,
+  charset: string | undefined,
+  limits: ShapeLimits,
+): Promise<unknown> {
   const source = decodeText(
     bytes,
     wideCharset(bytes) ?? narrowCharset(charset || ownCharset(bytes)),
@@ -30,7 +38,7 @@ export function decodeXml(bytes: Buffer, charset: string | undefined, limits: Sh
   let root: unknown;
   const addText = (text: string): void => {
     const element = open.at(-1);
-    if (element) element.text += text;
+    if (element) element.text += flat(text);
   };
 
   parser.on('error', (cause) => {
@@ -46,7 +54,7 @@ export function decodeXml(bytes: Buffer, charset: string | undefined, limits: Sh
   });
   parser.on('attribute', ({ name, value }) => {
     meter.count(1);
-    add(open.at(-1) as Element, `@${name}`, value);
+    add(open.at(-1) as Element, `@${name}`, flat(value));
   });
   parser.on('text', addText);
   parser.on('cdata', addText);
@@ -56,8 +64,23 @@ export function decodeXml(bytes: Buffer, charset: string | undefined, limits: Sh
     if (parent) add(parent, name, value);
     else root = value;
   });
-  parser.write(source).close();
+  for (let at = 0; at < source.length; at += SLICE) {
+    if (at > 0) await nextTurn();
+    parser.write(source.slice(at, at + SLICE));
+    // The text, comment or DOCTYPE that is still open.
+    flat((parser as unknown as { text: string }).text);
+  }
+  parser.close();
   return refusePrototypeKeys(root, 'The body');
+}
+
+/**
+ * The parser appends line ends and other marks one by one, and V8 keeps 32 bytes for each until the string is read.
+ * A body of them would take 40 times its size.
+ */
+function flat(text: string): string {
+  /^/.test(text);
+  return text;
 }
 
 /** The declaration counts after the mark and the `charset` parameter: RFC 7303, section 3.2. */
