@@ -4,6 +4,7 @@ import { once } from 'node:events';
 import { mkdtempSync, readdirSync, readFileSync, rmSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
+import { Writable } from 'node:stream';
 import { buffer } from 'node:stream/consumers';
 import { setImmediate as nextTurn } from 'node:timers/promises';
 import { gzipSync } from 'node:zlib';
@@ -12,6 +13,7 @@ import fc from 'fast-check';
 import { readBody, readParts } from 'tidewire/http';
 
 import { afterTest } from '../support/cleanup.js';
+import { differs } from '../support/differences.js';
 import { rawSocket, request } from '../support/http.js';
 import { deferred } from '../support/inbox.js';
 import { serve } from '../support/server.js';
@@ -22,6 +24,8 @@ const part = (parameters, content = '', more = '') =>
   `--B\r\nContent-Disposition: form-data; ${parameters}\r\n${more}\r\n${content}\r\n`;
 const form = (...parts) => `${parts.join('')}--B--\r\n`;
 const file = (name, content) => part(`name="f"; filename="${name}"`, content);
+const mixed = (boundary, parts) =>
+  part('name=m', `${parts}--${boundary}--`, `Content-Type: multipart/mixed; boundary=${boundary}\r\n`);
 const requestHead = (framing) => `POST / HTTP/1.1\r\nHost: a\r\nContent-Type: ${TYPE}\r\n${framing}\r\n\r\n`;
 
 async function list(ctx, options) {
@@ -169,7 +173,6 @@ describe('a multipart body', () => {
     const options = { maxFiles: 2, maxFileSize: 4, maxFieldSize: 3 };
     const { post, refuses } = await start((ctx) => list(ctx, options), {
       maxFormFields: 3,
-      maxHeaderSize: 1000,
       maxBodySize: 5000,
     });
     const [field, upload] = [part('name=a', '123'), file('n', '1234')];
@@ -183,6 +186,11 @@ describe('a multipart body', () => {
       [400, /ends before/, upload.trimEnd()],
       [400, /ends before/, `${field}--B`],
       [400, /text follows a boundary/, form(field, '--Bx\r\n')],
+      [400, /text follows a boundary/, form(file('n', '1\r\n--B--2'), field)],
+      [400, /text follows a boundary/, `${field}--B-- x`],
+      [400, /names no boundary/, form(part('name=a', '', 'Content-Type: multipart/mixed\r\n'))],
+      [400, /nested twice/, form(mixed('C', mixed('D', '').replace('--B', '--C')))],
+      [413, /maxFormFields of 3/, form(mixed('C', field.replace('--B', '--C').repeat(4)))],
       [400, /no Content-Disposition/, form('--B\r\n\r\nx\r\n')],
       [400, /"odd" is not a header/, form(part('name=a', '', 'odd\r\n'))],
       [400, /repeats "name"/, form(part('name=a; name=b'))],
@@ -194,11 +202,11 @@ describe('a multipart body', () => {
       [413, /maxFormFields of 3/, form(field, field, field, field)],
       [413, /header lines than the limit of 32/, form(part('name=a', '', 'x:\r\n'.repeat(32)))],
       [400, /line ends/, form(field.replace('123\r', '123'), field)],
+      [413, /parameters than the limit of 32/, form(part(`name=a${';'.repeat(32)}`))],
       [400, /line ends/, form(field.replace('B\r', 'B'))],
       [413, /maxFiles of 2/, form(upload, upload, upload)],
       [413, /"n" is over maxFileSize of 4/, form(file('n', '12345'))],
       [413, /"a" is over maxFieldSize of 3/, form(part('name=a', '1234'))],
-      [413, /maxHeaderSize of 1000/, form(file('n'.repeat(1000)))],
       [
         413,
         /after inflation/,
@@ -208,6 +216,36 @@ describe('a multipart body', () => {
       ],
     ])
       await refuses(...row);
+  });
+
+  it("holds a part's headers to maxHeaderSize", async () => {
+    const limits = differs('options') ? {} : { maxHeaderSize: 1000 };
+    const { maxHeaderSize = 32 * 1024 } = limits;
+    const { refuses } = await start(undefined, limits);
+    await refuses(
+      413,
+      new RegExp(`maxHeaderSize of ${maxHeaderSize}`),
+      form(file('n'.repeat(maxHeaderSize))),
+    );
+  });
+
+  it('goes on when the stream that a file was piped to fails', async () => {
+    const { post } = await start(async (ctx) => {
+      const names = [];
+      for await (const { stream, filename } of readParts(ctx)) {
+        names.push(filename);
+        const target = new Writable({
+          write: (_chunk, _encoding, done) => setImmediate(done, new Error('full')),
+        });
+        const failed = once(stream.pipe(target), 'error');
+        if (filename !== 'unawaited') await failed;
+        if (filename === 'last') break;
+      }
+      return names;
+    });
+    const names = ['awaited', 'unawaited', 'last'];
+    const body = form(...names.map((name) => file(name, 'x'.repeat(MiB))));
+    assert.deepEqual(await post(body, TYPE, { connection: 'keep-alive' }), names);
   });
 
   it('skips what is not read, waits for a reader that has begun, and tells one that is late', async () => {

@@ -9,6 +9,16 @@ import { quote, TidewireError, toError } from '../../../types/errors.js';
 import { safeFilename } from './filename.js';
 import type { PartHead } from './head.js';
 
+const UNPIPED = Symbol('unpiped');
+
+/** Node tells only the target of a pipe that it has come apart. */
+class ContentStream extends Readable {
+  override unpipe(target?: NodeJS.WritableStream): this {
+    super.unpipe(target).emit(UNPIPED);
+    return this;
+  }
+}
+
 /** An uploaded file. Its content can be read once, in one of three ways, starting before the loop moves on. */
 export class FilePart {
   readonly kind = 'file';
@@ -34,7 +44,7 @@ export class FilePart {
     this.type = head.type ?? 'application/octet-stream';
     this.#content = content;
     // The loop throws the same error, so a stream needs no listener.
-    this.stream = new Readable({ read: () => this.#pull() }).on('error', noop);
+    this.stream = new ContentStream({ read: () => this.#pull() }).on('error', noop);
   }
 
   /** The whole content, in memory. */
@@ -62,7 +72,17 @@ export class FilePart {
   /** @internal Waits for a reader that has begun. One that comes later gets an error, not a short file. */
   async release(signal: AbortSignal): Promise<void> {
     const { stream } = this;
-    if (stream.readableFlowing !== null) await finished(stream, { signal }).catch(noop);
+    // A pipe whose target fails leaves the stream paused, and it would never finish.
+    const unlessRead = (): void => {
+      const read =
+        stream.readableFlowing || stream.listenerCount('data') + stream.listenerCount('readable') > 0;
+      if (!read && !stream.readableEnded) stream.destroy(this.#gone());
+    };
+    if (stream.readableFlowing !== null) {
+      stream.on(UNPIPED, unlessRead);
+      unlessRead();
+      await finished(stream, { signal }).catch(noop);
+    }
     if (!stream.destroyed && !stream.readableEnded)
       stream.destroy(signal.aborted ? toError(signal.reason) : this.#gone());
   }

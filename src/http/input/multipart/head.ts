@@ -13,15 +13,24 @@ export interface PartHead {
   filename: string | undefined;
   type: string | undefined;
   charset: string | undefined;
+  boundary: string | undefined;
 }
 
-/** A value is quoted with escapes, or quoted as browsers do, who leave a backslash alone, or bare. */
-const PARAMETER =
-  /;\s*([^\s;=]+)\s*=\s*(?!\s)(?:"((?:\\.|[^"\\])*)"\s*|"([^"]*)"\s*|([^;"]*))(?=;|$)|;\s*(?=;|$)/gsy;
+/** Browsers, curl, requests and Node write a quote as `%22`, and leave a backslash alone. */
+const PARAMETER = /;\s*([^\s;=]+)\s*=\s*(?!\s)(?:"([^"]*)"\s*|([^;"]*))(?=;|$)|;\s*(?=;|$)/gy;
+/** Other clients put a backslash before both, as mail does. */
+const ESCAPED_PARAMETER =
+  /;\s*([^\s;=]+)\s*=\s*(?!\s)(?:"((?:\\.|[^"\\])*)"\s*|([^;"]*))(?=;|$)|;\s*(?=;|$)/gsy;
+/** Clients send up to three. */
+const MAX_PARAMETERS = 32;
 const IDENTITY = /^(binary|[78]bit)$/i;
 
-/** Reads the headers of one part of a form in `charset`: RFC 7578, section 4. */
-export function parseHead(lines: string[], charset: string | undefined): PartHead {
+/** Reads the headers of one part of a form in `charset`: RFC 7578, section 4. A nested part has its field's name. */
+export function parseHead(
+  lines: string[],
+  charset: string | undefined,
+  fieldName: string | undefined,
+): PartHead {
   const headers = headersOf(lines);
   const encoding = headers.get('content-transfer-encoding');
   if (encoding && !IDENTITY.test(encoding))
@@ -34,7 +43,7 @@ export function parseHead(lines: string[], charset: string | undefined): PartHea
   const parameters = parametersOf(
     decoderFor(narrowCharset(charset))(disposition, 'The name of a field or file'),
   );
-  const name = textOf(parameters, 'name');
+  const name = fieldName ?? textOf(parameters, 'name');
   if (name === undefined) throw malformed('a part has no Content-Disposition with a name');
   const media = parseContentType(headers.get('content-type') ?? '');
   const halves = media.type.split('/');
@@ -43,6 +52,7 @@ export function parseHead(lines: string[], charset: string | undefined): PartHea
     filename: textOf(parameters, 'filename'),
     type: halves.length === 2 && halves.every((half) => TOKEN.test(half)) ? media.type : undefined,
     charset: media.parameters.charset,
+    boundary: media.parameters.boundary,
   };
 }
 
@@ -61,17 +71,27 @@ function headersOf(lines: string[]): Map<string, string> {
 }
 
 function parametersOf(disposition: string): Map<string, string> {
-  const parameters = new Map<string, string>();
   const list = disposition.replace(/^[^;]*/, '');
-  let read = 0;
-  for (const [whole, key, escaped, quoted, bare] of list.matchAll(PARAMETER)) {
-    read += whole.length;
-    if (key === undefined) continue;
-    if (parameters.has(key.toLowerCase())) throw malformed(`a part repeats ${quote(key)}`);
-    parameters.set(key.toLowerCase(), escaped?.replace(/\\(["\\])/g, '$1') ?? quoted ?? bare?.trim() ?? '');
+  for (const grammar of [PARAMETER, ESCAPED_PARAMETER]) {
+    const matches: RegExpExecArray[] = [];
+    for (const match of list.matchAll(grammar)) {
+      if (matches.push(match) > MAX_PARAMETERS)
+        throw new HttpError(
+          413,
+          `A Content-Disposition has more parameters than the limit of ${MAX_PARAMETERS}`,
+        );
+    }
+    if (matches.reduce((read, [whole]) => read + whole.length, 0) < list.length) continue;
+    const parameters = new Map<string, string>();
+    for (const [, key, quoted, bare = ''] of matches) {
+      if (key === undefined) continue;
+      if (parameters.has(key.toLowerCase())) throw malformed(`a part repeats ${quote(key)}`);
+      const value = grammar === PARAMETER ? quoted : quoted?.replace(/\\(["\\])/g, '$1');
+      parameters.set(key.toLowerCase(), value ?? bare.trim());
+    }
+    return parameters;
   }
-  if (read < list.length) throw malformed(`the Content-Disposition ${quote(disposition)} cannot be read`);
-  return parameters;
+  throw malformed(`the Content-Disposition ${quote(disposition)} cannot be read`);
 }
 
 /** A parameter in any of the spellings that clients have for text beyond ASCII. */

@@ -4,14 +4,13 @@ import type { HttpContext } from '../../../server/context.js';
 import { HttpError } from '../../../server/http-error.js';
 import { collect } from '../../../server/request/body.js';
 import { decodeText } from '../../../server/request/text.js';
-import type { AnyContext } from '../../../server/routing/compose.js';
 import { knownOptions, noop, wholeNumber } from '../../../types/checks.js';
 import { quote } from '../../../types/errors.js';
 import { CHARSET_FIELD, tooManyFields } from '../form.js';
 import { formatOf } from '../media-types.js';
 import { FilePart } from './file-part.js';
-import { parseHead } from './head.js';
-import { malformed, PartScanner } from './scanner.js';
+import { parseHead, type PartHead } from './head.js';
+import { checkBoundary, malformed, PartScanner } from './scanner.js';
 
 /** Past each of these the answer is 413. `ctx.maxBodySize` holds for the whole form besides. */
 export interface PartOptions {
@@ -31,8 +30,7 @@ export interface FieldPart {
 
 export type Part = FieldPart | FilePart;
 
-/** RFC 2046 allows 70 characters. Some clients go over. */
-const MAX_BOUNDARY = 256;
+type Content = AsyncGenerator<Buffer, undefined>;
 
 /**
  * The fields and files of a `multipart/form-data` body, as they arrive. A file that is not read is skipped.
@@ -48,32 +46,47 @@ export async function* readParts(
   knownOptions('readParts', options, ['maxFiles', 'maxFileSize', 'maxFieldSize']);
   const { maxFiles, maxFileSize, maxFieldSize } = partLimits(options);
   const { maxFormFields, maxHeaderSize } = ctx.runtime.limits;
-  const boundary = boundaryOf(ctx);
+  formatOf(ctx, ['multipart']);
+  const boundary = checkBoundary(parseContentType(ctx.header('content-type') ?? '').parameters.boundary);
   const scanner = new PartScanner(ctx.content(), boundary, maxHeaderSize);
   let charset = ctx.contentType?.charset;
   let file: FilePart | undefined;
   let [parts, files] = [0, 0];
 
-  try {
-    await scanner.begin();
-    for (let lines = await scanner.head(); lines; lines = await scanner.head()) {
+  /** Several files may come as one part that holds them: RFC 7578, section 4.3. */
+  async function* leaves(
+    source: PartScanner,
+    fieldName?: string,
+  ): AsyncGenerator<[PartHead, Content], undefined> {
+    await source.begin();
+    for (let lines = await source.head(); lines; lines = await source.head()) {
       if (++parts > maxFormFields) throw tooManyFields('The form', maxFormFields);
-      const head = parseHead(lines, charset);
+      const head = parseHead(lines, charset, fieldName);
+      if (head.type !== 'multipart/mixed' || head.filename !== undefined) yield [head, source.content()];
+      else if (fieldName !== undefined) throw malformed('its parts are nested twice');
+      else
+        yield* leaves(
+          new PartScanner(source.content(), checkBoundary(head.boundary), maxHeaderSize),
+          head.name,
+        );
+    }
+  }
+
+  try {
+    for await (const [head, sent] of leaves(scanner)) {
       const { name, filename } = head;
 
       if (filename === undefined && head.type !== 'application/octet-stream') {
         const subject = `The field ${quote(name)}`;
-        const bytes = await collect(
-          capped(scanner.content(), maxFieldSize, `${subject} is over maxFieldSize`),
-        );
+        const bytes = await collect(capped(sent, maxFieldSize, `${subject} is over maxFieldSize`));
         const value = decodeText(bytes, head.charset ?? charset, subject);
         if (name === CHARSET_FIELD) charset ||= value;
         yield { kind: 'field', name, value };
         continue;
       }
 
-      // This is what a browser sends for a file input that was left empty.
-      const content = filename === '' ? await unlessEmpty(scanner.content()) : scanner.content();
+      // This is what a file input that was left empty sends: no name and no content.
+      const content = filename ? sent : await unlessEmpty(sent);
       if (!content) continue;
       if (++files > maxFiles)
         throw new HttpError(413, `The form has more files than maxFiles of ${maxFiles}`);
@@ -100,16 +113,6 @@ export function partLimits({ maxFiles, maxFileSize, maxFieldSize }: PartOptions)
   };
 }
 
-function boundaryOf(ctx: AnyContext): string {
-  formatOf(ctx, ['multipart']);
-  const { boundary } = parseContentType(ctx.header('content-type') ?? '').parameters;
-  if (!boundary)
-    throw malformed('the Content-Type names no boundary; let the client library set that header');
-  if (boundary.length > MAX_BOUNDARY)
-    throw malformed(`the boundary is over the limit of ${MAX_BOUNDARY} characters`);
-  return boundary;
-}
-
 async function* capped(
   content: AsyncIterable<Buffer>,
   limit: number,
@@ -122,9 +125,7 @@ async function* capped(
   }
 }
 
-async function unlessEmpty(
-  content: AsyncGenerator<Buffer, undefined>,
-): Promise<AsyncIterable<Buffer> | undefined> {
+async function unlessEmpty(content: Content): Promise<AsyncIterable<Buffer> | undefined> {
   const { value: first } = await content.next();
   if (!first) return undefined;
   return (async function* () {

@@ -2,11 +2,23 @@ import { HttpError } from '../../../server/http-error.js';
 
 const CR = Buffer.from('\r');
 const LF = Buffer.from('\n');
+const PADDING = [...Buffer.from(' \t\r')];
 /** Clients send up to four. */
 const MAX_HEADERS = 32;
+/** RFC 2046 allows 70 characters. Some clients go over. */
+const MAX_BOUNDARY = 256;
+const TRAILING_TEXT = 'text follows a boundary on its line';
 
 export function malformed(detail: string): HttpError {
   return new HttpError(400, `Invalid multipart body: ${detail}`);
+}
+
+export function checkBoundary(boundary: string | undefined): string {
+  if (!boundary)
+    throw malformed('the Content-Type names no boundary; let the client library set that header');
+  if (boundary.length > MAX_BOUNDARY)
+    throw malformed(`the boundary is over the limit of ${MAX_BOUNDARY} characters`);
+  return boundary;
 }
 
 /** Cuts a multipart body at its boundaries (RFC 2046, section 5.1.1). It takes a chunk only when asked for bytes. */
@@ -55,13 +67,12 @@ export class PartScanner {
   async head(): Promise<string[] | undefined> {
     while (this.#buffer.length < 2) await this.#fill();
     if (this.#buffer.toString('latin1', 0, 2) === '--') {
-      // The epilogue is read too, because a compressed body has its checksum last.
-      while (!(await this.#chunks.next()).done);
+      await this.#end();
       return undefined;
     }
     this.#headSize = 0;
     const padding = await this.#line();
-    if (padding.trim() !== '') throw malformed('text follows a boundary on its line');
+    if (padding.trim() !== '') throw malformed(TRAILING_TEXT);
     this.#crlf ??= padding.endsWith('\r');
 
     const lines: string[] = [];
@@ -75,6 +86,22 @@ export class PartScanner {
   /** Gives the rest of the body up. */
   async close(): Promise<void> {
     await this.#chunks.return?.();
+  }
+
+  /** Text on the closing line shows that the boundary stood in a part's content, whose rest would be lost. */
+  async #end(): Promise<void> {
+    let onLine = true;
+    // The epilogue is read too, because a compressed body has its checksum last.
+    for (
+      let rest: Buffer | undefined = this.#buffer.subarray(2);
+      rest;
+      rest = (await this.#chunks.next()).value
+    ) {
+      if (!onLine) continue;
+      const first = rest.find((byte) => !PADDING.includes(byte));
+      if (first !== undefined && first !== LF[0]) throw malformed(TRAILING_TEXT);
+      onLine = first === undefined;
+    }
   }
 
   async #line(): Promise<string> {
