@@ -5,6 +5,9 @@ import { prepareProblem, sendProblem } from './response/problem.js';
 import { isFetchBody, isStream } from './response/source.js';
 import type { AnyContext, ErrorHandlers, Step } from './routing/compose.js';
 
+/** The last two also hold what middleware has set. */
+const OUTLAST_THEIR_ERROR = ['connection', 'set-cookie', 'vary'];
+
 /** Runs a request's chain and writes its answer. A chain that never awaits makes no promise. Never throws. */
 export function dispatch(ctx: AnyContext, chain: Step, onError: ErrorHandlers | undefined): void {
   let rest: PromiseLike<unknown> | undefined;
@@ -92,7 +95,7 @@ async function consult(
     } else if (outcome !== error) {
       // Headers such as Retry-After belong to the error that has just been replaced.
       for (const name of problem.headers.keys())
-        if (name !== 'connection' && name !== 'set-cookie') ctx.responseHeaders.delete(name);
+        if (!OUTLAST_THEIR_ERROR.includes(name)) ctx.responseHeaders.delete(name);
       problem = toProblem((error = outcome));
       if (isFault(error, problem)) faults.push(error);
       else if (problem.status < 500) faults = [];

@@ -3,6 +3,7 @@ import { AsyncLocalStorage } from 'node:async_hooks';
 import { once } from 'node:events';
 import http from 'node:http';
 import { Readable } from 'node:stream';
+import { gzipSync } from 'node:zlib';
 
 import express from 'express';
 import session from 'express-session';
@@ -10,10 +11,12 @@ import helmet from 'helmet';
 import { Hono } from 'hono';
 import { setCookie } from 'hono/cookie';
 import { streamSSE } from 'hono/streaming';
+import { createServer, HttpError } from 'tidewire';
 import { fromConnect, fromFetch } from 'tidewire/http';
 
 import { afterTest } from '../support/cleanup.js';
 import { sse, websocket } from '../support/clients.js';
+import { differs } from '../support/differences.js';
 import { open, rawSocket, request } from '../support/http.js';
 import { deferred, Inbox } from '../support/inbox.js';
 import { serve } from '../support/server.js';
@@ -62,13 +65,66 @@ describe('fromConnect', () => {
     const pem = certificate(this);
     const { app, url } = await serve({}, pem);
     app.use(sessions({ cookie: { secure: true } })).get('/', count);
-    for (const http2 of [false, true]) {
+    for (const http2 of differs('versions') ? [false] : [false, true]) {
       const first = await request(url, '/', { ca: pem.cert, http2 });
       assert.deepEqual(
         (await request(url, '/', { ca: pem.cert, http2, headers: { cookie: cookieOf(first) } })).json,
         { visits: 2 },
       );
     }
+  });
+
+  it("adds the cookies and Vary of the raw response and of an error to the context's", async function () {
+    const pem = certificate(this);
+    const { app, url } = await serve({}, pem);
+    // The last of a name counts, so the repeat must stay.
+    const own = ['own=1', 'own=2', 'own=1'];
+    app.use(
+      fromConnect(
+        (_, response, next) => (response.set({ 'set-cookie': ['raw=1', 'raw=2'], vary: 'Origin' }), next()),
+      ),
+    );
+    app.use((ctx, next) => (ctx.responseHeaders.set('set-cookie', own).set('vary', 'Cookie'), next()));
+    app.onError((_, ctx) => (ctx.query.has('replace') ? new HttpError(403) : undefined));
+    app.get('/', () => 'ok').get('/stream', () => Readable.from(['ok']));
+    app.get('/error', () => {
+      throw new HttpError(401, 'no', { headers: { 'set-cookie': ['error=1', 'error=2'], vary: 'Accept' } });
+    });
+    for (const http2 of differs('versions') ? [false] : [false, true]) {
+      for (const path of ['/', '/stream', '/error', '/error?replace']) {
+        const { headers } = await request(url, path, { ca: pem.cert, http2 });
+        const failed = path.startsWith('/error');
+        assert.deepEqual(
+          headers['set-cookie'],
+          ['raw=1', 'raw=2', ...own, ...(failed ? ['error=1', 'error=2'] : [])],
+          path,
+        );
+        assert.equal(headers.vary, failed ? 'Origin, Accept, Cookie' : 'Origin, Cookie', path);
+      }
+    }
+  });
+
+  it('runs under inject', async () => {
+    const app = createServer();
+    afterTest(() => app.close());
+    app.use(fromConnect(helmet()), sessions({ cookie: { secure: true } }), fromConnect(express.json()));
+    app.get('/', count).post('/', (ctx) => [ctx.raw.request.body, ctx.raw.request.socket.remoteAddress]);
+    app.get(
+      '/own',
+      fromConnect((_, response) => response.status(418).write('a', () => response.end('b'))),
+    );
+    const first = await app.inject('https://app.example/');
+    assert.match(first.headers.get('content-security-policy'), /default-src 'self'/);
+    const cookie = cookieOf({ headers: { 'set-cookie': first.headers.getSetCookie() } });
+    assert.match(cookie, /^own=1; connect\.sid=/);
+    assert.deepEqual(await first.json(), { visits: 1 });
+    assert.deepEqual(await (await app.inject('https://app.example/', { headers: { cookie } })).json(), {
+      visits: 2,
+    });
+    const posted = await app.inject('/', { json: { a: 1 }, remoteAddress: '192.0.2.1' });
+    assert.deepEqual(await posted.json(), [{ a: 1 }, '192.0.2.1']);
+    const own = await app.inject('/own');
+    assert.deepEqual([own.status, await own.text()], [418, 'ab']);
   });
 
   it('lets middleware answer by itself, now or later, also in place of an upgrade', async () => {
@@ -289,6 +345,23 @@ describe('fromFetch', () => {
     assert.equal((await post('/api/?read', 'body')).text, 'body');
     assert.equal((await post('/api/?read', '')).status, 200);
     assert.equal((await post('/api/unread', 'body')).text, 'unread');
+  });
+
+  it('describes a compressed body as the app gets it', async () => {
+    const { app, url, hono } = await mounted();
+    app.use(async (ctx, next) => (ctx.query.has('read') && (await ctx.text()), next()));
+    hono.post('/', async (c) =>
+      c.json([
+        c.req.header('content-encoding'),
+        c.req.header('content-length'),
+        (await c.req.arrayBuffer()).byteLength,
+      ]),
+    );
+    const body = gzipSync('a'.repeat(1000));
+    const post = async (path) =>
+      (await request(url, path, { method: 'POST', body, headers: { 'content-encoding': 'gzip' } })).json;
+    assert.deepEqual(await post('/api/'), ['gzip', String(body.length), body.length]);
+    assert.deepEqual(await post('/api/?read'), [null, '1000', 1000]);
   });
 
   it('frees an answer that is replaced, and names what is no answer', async () => {

@@ -45,9 +45,15 @@ export function fromFetch<State = AnyState>(
     if (FORBIDDEN_METHODS.includes(ctx.method))
       throw new HttpError(501, `${ctx.method} is not supported here`);
     let refusal: HttpError | undefined;
+    const headers = new Headers([...ctx.headers]);
+    // A body that middleware has read is inflated by now.
+    if (ctx.keptBytes && headers.has('content-encoding')) {
+      headers.delete('content-encoding');
+      if (headers.has('content-length')) headers.set('content-length', String((await ctx.keptBytes).length));
+    }
     const request = new Request(urlOf(ctx, stripPrefix), {
       method: ctx.method,
-      headers: [...ctx.headers],
+      headers,
       body: isRead(ctx) ? null : bodyOf(ctx, (error) => (refusal = error)),
       duplex: 'half',
       signal: ctx.signal,
@@ -83,7 +89,7 @@ function bodyOf(ctx: AnyContext, refused: (error: HttpError) => void): ReadableS
   async function* read(): AsyncGenerator<Uint8Array, undefined> {
     try {
       // Middleware may have read it whole already.
-      if (ctx.body.readableDidRead || ctx.body.readableEnded) yield await ctx.bytes();
+      if (ctx.keptBytes || ctx.body.readableDidRead || ctx.body.readableEnded) yield await ctx.bytes();
       else yield* ctx.body as AsyncIterable<Buffer>;
     } catch (error) {
       if (error instanceof HttpError) refused(error);

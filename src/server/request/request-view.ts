@@ -163,6 +163,11 @@ export abstract class RequestView<Events extends EventMap<Events>> extends Guard
     return await (this.#bytes ??= collect(this.content()));
   }
 
+  /** @internal What {@link bytes} gives, if that has been called. */
+  get keptBytes(): Promise<Buffer> | undefined {
+    return this.#bytes;
+  }
+
   /** @internal The inflated body, piece by piece. Works once, or any number of times after {@link bytes}. */
   content(): AsyncIterable<Buffer> {
     if (this.#bytes) return replay(this.#bytes);

@@ -29,6 +29,11 @@ export function percentEncode(text: string): string {
 export function overlay(headers: HeaderBag, extra: Iterable<[string, string]>): void {
   const [cookies, varies] = [headers.getAll('set-cookie'), headers.getAll('vary')];
   headers.delete('set-cookie');
-  headers.merge(extra).set('set-cookie', [...new Set([...cookies, ...headers.getAll('set-cookie')])]);
+  // An error's headers are set again for each error handler.
+  const added = headers
+    .merge(extra)
+    .getAll('set-cookie')
+    .filter((line) => !cookies.includes(line));
+  headers.set('set-cookie', [...cookies, ...added]);
   if (varies.length > 0) addVary(headers, varies.join().split(/\s*,\s*/));
 }
