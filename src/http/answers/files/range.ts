@@ -15,7 +15,7 @@ export interface ByteRange {
  * @throws 416
  */
 export function requestedRange(ctx: AnyContext, size: number): ByteRange | undefined {
-  const [, list] = /^bytes=(.+)$/i.exec(ctx.header('range') ?? '') ?? [];
+  const [, list] = /^bytes=[\s,]*([^\s,].*)$/i.exec(ctx.header('range') ?? '') ?? [];
   if (list === undefined || ctx.method !== 'GET' || size === 0 || !isCurrent(ctx)) return undefined;
 
   const ranges: ByteRange[] = [];
