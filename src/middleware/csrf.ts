@@ -1,5 +1,6 @@
 import { compileRule, isWildcard, type OriginTest } from '../cors/origin.js';
 import { HttpError } from '../server/http-error.js';
+import { byteOrderMark, decodeText, wideCharset } from '../server/request/text.js';
 import type { AnyContext, Middleware } from '../server/routing/compose.js';
 import { knownOptions, oneOf } from '../types/checks.js';
 import { quote, toError } from '../types/errors.js';
@@ -42,9 +43,15 @@ export function csrf(options: CsrfOptions = {}): Middleware<unknown, unknown> {
   const trusts = compileTrust(options.origin ?? []);
 
   async function checkToken(ctx: AnyContext, secret: string | undefined): Promise<void> {
-    const token = ctx.header(header) ?? (await formField(ctx, field));
-    if (!token)
-      throw new HttpError(403, `A CSRF token is needed, in the header ${header} or the field ${field}`);
+    // The files of a multipart form are streamed to the handler, so its body cannot be read here.
+    const multipart = ctx.contentType?.type === 'multipart/form-data';
+    const token = ctx.header(header) || (multipart ? ctx.query.get(field) : await formField(ctx, field));
+    if (!token) {
+      const place = multipart
+        ? `, for a multipart form, the query parameter ${field}`
+        : ` the field ${field}`;
+      throw new HttpError(403, `A CSRF token is needed, in the header ${header} or${place}`);
+    }
     if (!secret) throw new HttpError(403, 'The CSRF token came without its cookie');
     if (!tokenFits(token, secret)) throw new HttpError(403, 'The CSRF token does not belong to its cookie');
   }
@@ -81,12 +88,13 @@ function provenance(ctx: AnyContext, origin: string | undefined): 'own' | 'forei
   return ctx.crossOrigin ? 'foreign' : 'own';
 }
 
+/** Finds it in every form that `readBody` takes, and leaves it to that to judge the other fields. */
 async function formField(ctx: AnyContext, field: string): Promise<string | undefined> {
-  const type = ctx.contentType?.type;
-  // Its files are streamed to the handler, so its body cannot be read here.
-  if (type === 'multipart/form-data') return ctx.query.get(field);
-  if (type !== 'application/x-www-form-urlencoded') return undefined;
-  return new URLSearchParams(await ctx.text()).get(field) ?? undefined;
+  if (ctx.contentType?.type !== 'application/x-www-form-urlencoded') return undefined;
+  const bytes = await ctx.bytes();
+  const wide = wideCharset(bytes);
+  const text = wide !== undefined || byteOrderMark(bytes) ? decodeText(bytes, wide) : bytes.toString();
+  return new URLSearchParams(text.trim()).get(field) ?? undefined;
 }
 
 function compileTrust(origin: NonNullable<CsrfOptions['origin']>): OriginTest {

@@ -1,6 +1,8 @@
 import assert from 'node:assert/strict';
+import { gzipSync } from 'node:zlib';
 
 import { cors } from 'tidewire';
+import { readBody, readParts } from 'tidewire/http';
 import { csrf, securityHeaders, session } from 'tidewire/middleware';
 
 import { openPage } from '../support/browser.js';
@@ -81,6 +83,38 @@ describe('csrf', () => {
         .status,
       200,
     );
+  });
+
+  it('finds the token in every form that readBody takes, and leaves it the body', async () => {
+    const { app, post, issue } = await start();
+    app.post('/form', (ctx) => readBody(ctx));
+    const { cookie, token } = await issue();
+    const type = 'application/x-www-form-urlencoded';
+    const form = `a=%C3%A9&_csrf=${token}`;
+    for (const [body, headers, more] of [
+      [`${form}\r\n`],
+      [`\ufeff${form}`],
+      [Buffer.from(form, 'utf16le')],
+      [form, { 'content-type': `${type}; charset=utf-16` }],
+      [form, { 'x-csrf-token': '' }],
+      [gzipSync(form), { 'content-encoding': 'gzip' }],
+      [Buffer.from(`_charset_=latin1&a=é&_csrf=${token}`, 'latin1'), {}, { _charset_: 'latin1' }],
+    ]) {
+      const answer = await post({ cookie, 'content-type': type, ...headers }, body, '/form');
+      assert.deepEqual(answer.json, { a: 'é', _csrf: token, ...more });
+    }
+  });
+
+  it('leaves a multipart form to readParts, and says where its token goes', async () => {
+    const { app, post, issue } = await start();
+    app.post('/parts', async (ctx) => {
+      for await (const part of readParts(ctx)) return part.value;
+    });
+    const { cookie, token } = await issue();
+    const headers = { cookie, 'content-type': 'multipart/form-data; boundary=b' };
+    const body = `--b\r\nContent-Disposition: form-data; name="_csrf"\r\n\r\n${token}\r\n--b--\r\n`;
+    assert.match((await post(headers, body, '/parts')).json.detail, /the query parameter _csrf/);
+    assert.equal((await post(headers, body, `/parts?_csrf=${token}`)).text, token);
   });
 
   it('names what is wrong with a token', async () => {

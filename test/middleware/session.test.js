@@ -1,4 +1,5 @@
 import assert from 'node:assert/strict';
+import { once } from 'node:events';
 
 import { HttpError } from 'tidewire';
 import {
@@ -156,6 +157,101 @@ describe('session', () => {
     );
   });
 
+  it('does not let a slow regenerate() undo a log-out', async () => {
+    const { run, data, logIn } = await start();
+    const [cookie, began, finish] = [await logIn(), deferred(), deferred()];
+    const slow = run(async (own) => {
+      began.resolve();
+      own.data.before = await finish;
+      own.data.user += ', seen';
+      await own.regenerate();
+      own.data.after = 2;
+    }, cookie);
+    await began;
+    await run((own) => own.destroy(), cookie);
+    finish.resolve(1);
+    assert.deepEqual(await data(cookieOf(await slow)), { before: 1, after: 2 });
+  });
+
+  it('deletes the cookie at a log-out that a regenerate() has overtaken', async () => {
+    const { run, logIn } = await start();
+    const old = await logIn();
+    await run((own) => own.regenerate(), old);
+    assert.equal(cookieOf(await run((own) => own.destroy(), old)), 'session=');
+  });
+
+  it('leaves no log-in under the old cookie if regenerate() comes too late', async () => {
+    const { app, url, run, data, errors } = await start();
+    const plant = async () => cookieOf(await run((own) => void (own.data.cart = 1)));
+    let cookie = await plant();
+    await run((own, ctx) => ((own.data.user = 'ada'), ctx.send('early'), own.regenerate()), cookie);
+    assert.match((await errors.next()).message, /regenerate.*before the answer starts/);
+    assert.deepEqual(await data(cookie), {});
+
+    const { handlers, opened } = recorder();
+    app.ws('/ws', handlers);
+    await websocket(url, '/ws', { headers: { cookie: (cookie = await plant()) } });
+    await assert.rejects((await opened.next()).state.session.regenerate(), /before the answer starts/);
+    assert.deepEqual(await data(cookie), {});
+  });
+
+  for (const order of ['after', 'before']) {
+    it(`ignores a log-in that has timed out, with timeout ${order} it`, async () => {
+      const [{ app, url }, ended] = [await serve(), deferred()];
+      const chain = [session(), csrf(), timeout({ duration: 20 })];
+      app.get('/plant', chain[0], (ctx) => ((ctx.state.session.data.cart = 1), 'ok'));
+      app.get('/data', chain[0], (ctx) => ctx.state.session.data);
+      const logIn = async ({ signal, state }) => {
+        await once(signal, 'abort');
+        state.session.data.user = 'ada';
+        await state.session.regenerate();
+        return [typeof state.csrfToken(), await state.session.save()];
+      };
+      app.get('/login', ...(order === 'after' ? chain : chain.toReversed()), (ctx) =>
+        logIn(ctx).then(ended.resolve, ended.resolve),
+      );
+      const headers = { cookie: cookieOf(await request(url, '/plant')) };
+      assert.equal((await request(url, '/login', { headers })).status, 503);
+      assert.deepEqual(await ended, ['string', false]);
+      assert.deepEqual((await request(url, '/data', { headers })).json, {});
+    });
+  }
+
+  it('shows the next request what an early answer did not wait for', async () => {
+    const [{ app, url }, store] = [await serve(), watchedStore()];
+    let gate;
+    for (const name of ['create', 'update', 'delete']) {
+      const write = store[name];
+      store[name] = (...args) => gate.then(() => write(...args));
+    }
+    // The store ends its write only when the next request has asked for the session.
+    app.use((_, next) => (setImmediate(gate?.resolve ?? Object), next()), session({ store }));
+    app.get('/', (ctx) => ctx.state.session.data);
+    app.get('/{user}', (ctx) => {
+      gate = deferred();
+      if (ctx.params.user === 'out') void ctx.state.session.destroy();
+      else ctx.state.session.data.user = ctx.params.user;
+      ctx.send('early');
+    });
+    const headers = { cookie: cookieOf(await request(url, '/ada')) };
+    assert.deepEqual((await request(url, '/', { headers })).json, { user: 'ada' });
+    for (const [path, expected] of [
+      ['/bo', { user: 'bo' }],
+      ['/out', {}],
+    ]) {
+      await request(url, path, { headers });
+      assert.deepEqual((await request(url, '/', { headers })).json, expected);
+    }
+  });
+
+  it('deletes the record at a second destroy(), if the first failed', async () => {
+    const { run, data, store, logIn } = await start();
+    const cookie = await logIn();
+    store.broken.add('delete');
+    await run((own) => own.destroy().catch(() => (store.broken.clear(), own.destroy())), cookie);
+    assert.deepEqual(await data(cookie), {});
+  });
+
   it('ends when idle, and at its maxAge however it is used', async () => {
     const advance = movableClock();
     const { run, data, logIn } = await start({ idleTimeout: 100_000, maxAge: 250_000 });
@@ -195,7 +291,6 @@ describe('session', () => {
     assert.deepEqual([await own.save(), await data(cookie)], [true, { user: 'ada', room: 'blue' }]);
     await run((other) => delete other.data.room, cookie);
     assert.deepEqual([await own.reload(), own.data], [true, { user: 'ada' }]);
-    await assert.rejects(own.regenerate(), /before the answer starts/);
     await run((other) => other.destroy(), cookie);
     assert.deepEqual([await own.reload(), own.data, own.id], [false, {}, undefined]);
     own.data.user = 'bo';

@@ -53,7 +53,7 @@ export function session(options: SessionOptions = {}): Middleware<unknown, unkno
 
   return async (ctx, next) => {
     const secret = cookie.read(ctx);
-    const current = new StoredSession(ctx, terms, secret, secret ? await records.read(secret) : undefined);
+    const current = new StoredSession(ctx, terms, secret, secret ? await records.open(secret) : undefined);
     const report = (error: unknown): void => ctx.fault(toError(error));
     ctx.responder.addObserver(current);
     leave<SessionState>(ctx, { session: current });

@@ -15,12 +15,38 @@ export interface RecordTerms {
   maxSize: number;
 }
 
+/** How many milliseconds a request waits for the write of an earlier one. */
+const MAX_WAIT = 5000;
+
 /** Sessions as a store holds them: their keys, their format and their expiry. */
 export class Records {
   readonly #terms: RecordTerms;
+  /** By secret: the writes that an answer has overtaken. */
+  readonly #overtaken = new Map<string, Promise<void>>();
 
   constructor(terms: RecordTerms) {
     this.#terms = terms;
+  }
+
+  /** As `read`, for a new request: it sees what the answers before it have promised. */
+  async open(secret: string): Promise<SessionRecord | undefined> {
+    await this.#overtaken.get(secret);
+    return await this.read(secret);
+  }
+
+  /** Has `open` wait for `writes`, which never rejects. */
+  overtake(secret: string, writes: Promise<void>): void {
+    const all = Promise.all([this.#overtaken.get(secret), writes]);
+    const settled = new Promise<void>((resolve) => {
+      const end = (): void => {
+        clearTimeout(timer);
+        if (this.#overtaken.get(secret) === settled) this.#overtaken.delete(secret);
+        resolve();
+      };
+      const timer = setTimeout(end, MAX_WAIT).unref();
+      void all.then(end);
+    });
+    this.#overtaken.set(secret, settled);
   }
 
   /** A record that cannot be read counts as none. It is left in the store, for a later release may have written it. */

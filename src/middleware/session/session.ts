@@ -2,6 +2,7 @@ import type { Observer } from '../../server/response/observer.js';
 import type { AnyContext } from '../../server/routing/compose.js';
 import { noop } from '../../types/checks.js';
 import { TidewireError, toError } from '../../types/errors.js';
+import { ifGivenUp } from '../given-up.js';
 import { newSecret, type SecretCookie } from '../secret-cookie.js';
 import { keyOf, type Records, type SessionRecord } from './records.js';
 
@@ -11,7 +12,10 @@ export interface Session<Data = Record<string, unknown>> {
   readonly id: string | undefined;
   /** Change it in place. It is stored as JSON when the request ends, if it has changed. */
   readonly data: Partial<Data>;
-  /** Moves the data to a new cookie, and starts `maxAge` anew. Call it at log-in, before the answer starts. */
+  /**
+   * Moves the data to a new cookie, and starts `maxAge` anew. Call it at log-in. If the session has ended meanwhile,
+   * what it held stays behind. After the answer has started it destroys the session, and rejects.
+   */
   regenerate(): Promise<void>;
   /** Empties the session, and deletes its record and its cookie. */
   destroy(): Promise<void>;
@@ -34,11 +38,15 @@ const EMPTY = '{}';
 export class StoredSession implements Session, Observer {
   data: Record<string, unknown> = {};
   readonly #terms: SessionTerms;
+  /** The secret that came with the request, whether or not it has a record. */
+  readonly #brought: string | undefined;
   #ctx: AnyContext | undefined;
   #secret: string | undefined;
   #created = 0;
   /** The data as the store has it, or is about to. */
   #saved = EMPTY;
+  /** The data as it was read. */
+  #loaded = EMPTY;
   /** Whether the store has been asked to hold a record under the secret. */
   #stored = false;
   /** An update found the record gone. */
@@ -47,9 +55,14 @@ export class StoredSession implements Session, Observer {
   #failed = false;
   /** The client does not have the secret yet. */
   #fresh = false;
-  /** The secret that the client has is no good any more. */
-  #dropped = false;
+  /** The secret that the client has, if that is no good any more. */
+  #dropped: string | undefined;
+  /** A secret whose record the store failed to delete. */
+  #undeleted: string | undefined;
+  /** The client has left, or was answered in the handler's place. */
   #clientLeft = false;
+  /** How many calls to the store have not ended. */
+  #calls = 0;
   /** The store sees one session's calls in order. */
   #queue: Promise<void> = Promise.resolve();
 
@@ -61,6 +74,7 @@ export class StoredSession implements Session, Observer {
   ) {
     this.#ctx = ctx;
     this.#terms = terms;
+    this.#brought = secret;
     this.#adopt(secret, record);
   }
 
@@ -69,12 +83,29 @@ export class StoredSession implements Session, Observer {
   }
 
   async regenerate(): Promise<void> {
-    if (!this.#ctx && !this.#clientLeft) throw tooLate('regenerate()');
-    await this.#drop();
+    if (!this.#ctx && !this.#clientLeft) {
+      // A log-in may already be in the data, and must not stay under a cookie that somebody else has planted.
+      await this.destroy();
+      throw tooLate('regenerate()');
+    }
+    const [secret, names] = [this.#secret, Object.keys(JSON.parse(this.#loaded) as object)];
+    if (secret === undefined || names.length === 0) return this.#drop();
+    const checked = this.#inTurn(async () => {
+      // Or a slow request would carry a user who has logged out over to the new cookie.
+      let alive = false;
+      try {
+        alive = (await this.#terms.records.read(secret)) !== undefined;
+      } finally {
+        if (!alive) for (const name of names) Reflect.deleteProperty(this.data, name);
+      }
+    });
+    await Promise.all([checked, this.#drop()]);
   }
 
   async destroy(): Promise<void> {
     this.data = {};
+    // With no record too: another request may just have moved the browser to a new cookie.
+    this.#dropped ??= this.#brought;
     await this.#drop();
   }
 
@@ -103,13 +134,17 @@ export class StoredSession implements Session, Observer {
     // After a failed save the answer is an error, and the client must not be moved to what was not stored.
     if (!this.#failed) this.save().catch((error: unknown) => ctx.fault(toError(error)));
     this.#ctx = undefined;
-    const { cookie, cookieLifetime } = this.#terms;
+    ifGivenUp(ctx, () => (this.#clientLeft = true));
+    const { records, cookie, cookieLifetime } = this.#terms;
+    // The client's next request may be quicker than the store.
+    for (const secret of this.#calls > 0 ? [this.#secret, this.#dropped] : [])
+      if (secret !== undefined) records.overtake(secret, this.#queue);
     if (this.#fresh && this.#stored) cookie.write(ctx, this.#secret, cookieLifetime);
     else if (this.#dropped) cookie.write(ctx, undefined);
   }
 
   over(error: Error | undefined): void {
-    this.#clientLeft = error !== undefined;
+    this.#clientLeft ||= error !== undefined;
     this.#ctx = undefined;
   }
 
@@ -141,7 +176,7 @@ export class StoredSession implements Session, Observer {
     this.#ended = !record && this.#ended;
     this.#created = record?.created ?? 0;
     this.data = record?.data ?? {};
-    this.#saved = JSON.stringify(this.data);
+    this.#saved = this.#loaded = JSON.stringify(this.data);
   }
 
   /** The secret is always the server's choice, never one that a client brought. */
@@ -156,17 +191,24 @@ export class StoredSession implements Session, Observer {
   }
 
   async #drop(): Promise<void> {
-    const secret = this.#secret;
-    this.#secret = undefined;
+    const secret = this.#secret ?? this.#undeleted;
+    this.#secret = this.#undeleted = undefined;
     this.#stored = this.#ended = false;
-    this.#saved = EMPTY;
+    this.#saved = this.#loaded = EMPTY;
     if (secret === undefined) return;
-    this.#dropped = true;
-    await this.#inTurn(() => this.#terms.records.delete(secret));
+    this.#dropped ??= secret;
+    try {
+      await this.#inTurn(() => this.#terms.records.delete(secret));
+    } catch (error) {
+      // So that a second try does not pass for a log-out.
+      this.#undeleted = secret;
+      throw error;
+    }
   }
 
   #inTurn<Result>(work: () => Promise<Result>): Promise<Result> {
-    const result = this.#queue.then(work);
+    this.#calls++;
+    const result = this.#queue.then(work).finally(() => this.#calls--);
     this.#queue = result.then(noop, noop);
     return result;
   }
