@@ -5,6 +5,7 @@ import type { HttpContext } from '../server/context.js';
 import type { Middleware } from '../server/routing/compose.js';
 import { knownOptions, oneOf, wholeNumber } from '../types/checks.js';
 import { CODINGS, ZlibEncoder, type Coding } from './codings.js';
+import { checkTypes, textList } from './options.js';
 
 export interface CompressOptions {
   /** Bodies of fewer bytes are sent as they are. A stream of unknown length is compressed. Default 1024. */
@@ -24,13 +25,14 @@ export interface CompressOptions {
  */
 export function compress(options: CompressOptions = {}): Middleware<unknown, unknown> {
   knownOptions('compress', options, ['threshold', 'encodings', 'filter']);
+  checkTypes('compress', options, { filter: 'function' });
   const threshold = wholeNumber('compress: threshold', options.threshold ?? 1024, 0);
   const filter =
     options.filter ??
     ((type) =>
       type === 'application/x-ndjson' ||
       (type !== 'application/octet-stream' && compressible(type) === true));
-  const codings = (options.encodings ?? (Object.keys(CODINGS) as Coding[]))
+  const codings = textList('compress', 'encodings', options.encodings ?? Object.keys(CODINGS))
     .map((coding) => oneOf('compress: encodings', coding, ['zstd', 'br', 'gzip', 'deflate']))
     .filter((coding) => coding in CODINGS);
 

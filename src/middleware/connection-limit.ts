@@ -1,6 +1,7 @@
 import { HttpError } from '../server/http-error.js';
 import type { AnyContext, Middleware, Next } from '../server/routing/compose.js';
-import { isPromise, knownOptions, wholeNumber } from '../types/checks.js';
+import type { Runtime } from '../server/runtime.js';
+import { guard, isPromise, knownOptions, wholeNumber } from '../types/checks.js';
 import { checkMethods } from './options.js';
 import { networkOf } from './rate-limit/network.js';
 
@@ -10,10 +11,11 @@ export interface ConnectionCount {
   own: number;
 }
 
-/** Counts what is open, by address. Every `enter` is followed by one `leave`, also after a refusal. */
+/** Counts what is open, by address. Every `enter` that succeeds is followed by one `leave`, also after a refusal. */
 export interface ConnectionCounter {
   /** Returns the counts with this one included. */
   enter(address: string): ConnectionCount | PromiseLike<ConnectionCount>;
+  /** What it throws or rejects with goes to the server's `error` event. */
   leave(address: string): void;
 }
 
@@ -44,11 +46,12 @@ export function connectionLimit(options: ConnectionLimitOptions): Middleware<unk
   const headers = { 'retry-after': '5' };
 
   function judge(ctx: AnyContext, next: Next, address: string, { total, own }: ConnectionCount): unknown {
+    const leave = leaverOf(counter, address, ctx.runtime);
     if (total <= max && own <= perAddress) {
-      hold(ctx, leaverOf(counter, address));
+      hold(ctx, leave);
       return next();
     }
-    counter.leave(address);
+    leave();
     if (total > max)
       throw new HttpError(503, `The server is at its limit of ${max} connections`, { headers });
     throw new HttpError(429, `Over the limit of ${perAddress} connections for one address`, { headers });
@@ -67,13 +70,17 @@ function hold(ctx: AnyContext, leave: () => void): void {
   ctx.responder.addObserver({
     // A connection is made right after its request is over.
     over: () => queueMicrotask(() => ctx.connection ?? leave()),
-    connected: (conn) => conn.once('close', leave),
+    connected: (conn) => conn.addMonitor({ closed: leave }),
   });
 }
 
 /** Made out here, so that a connection does not keep its context alive through it. */
-function leaverOf(counter: ConnectionCounter, address: string): () => void {
-  return () => counter.leave(address);
+function leaverOf(counter: ConnectionCounter, address: string, { report }: Runtime): () => void {
+  return () =>
+    guard(
+      () => counter.leave(address),
+      (error) => report(error, undefined),
+    );
 }
 
 /** The counts of one process. */
@@ -88,9 +95,10 @@ export class MemoryConnectionCounter implements ConnectionCounter {
   }
 
   leave(address: string): void {
-    const own = (this.#open.get(address) as number) - 1;
+    const own = this.#open.get(address);
+    if (own === undefined) return;
     this.#total--;
-    if (own === 0) this.#open.delete(address);
-    else this.#open.set(address, own);
+    if (own === 1) this.#open.delete(address);
+    else this.#open.set(address, own - 1);
   }
 }

@@ -8,6 +8,7 @@ import { chosenReason, closeReason, isSendableCode, turnsAway, type CloseReason 
 import type { Host } from './host.js';
 import { WRITE_SIZE } from './limits.js';
 import type { Frame, Message, Wire } from './message.js';
+import type { Monitor } from './monitor.js';
 import { Outbox } from './outbox.js';
 import { requireView, type Payload } from './payload.js';
 import type { Sink } from './sink.js';
@@ -82,6 +83,7 @@ export abstract class Connection<
   #drainWaiters: ((open: boolean) => void)[] | undefined;
   /** While paused: the messages of the read that was already under way. */
   #inbox: (string | Buffer)[] | undefined;
+  #monitors: Monitor[] | undefined;
 
   /** @internal */
   constructor(init: ConnectionInit) {
@@ -181,15 +183,36 @@ export abstract class Connection<
     if (this.#inbox || this.#phase !== 'open') return;
     this.#inbox = [];
     this.#sink.pause();
+    this.#tellPaused(true);
   }
 
   resume(): void {
     const inbox = this.#inbox;
     if (!inbox) return;
     this.#inbox = undefined;
+    this.#tellPaused(false);
     this.#sink.resume();
     // A handler may pause again; the rest then goes to the new inbox.
     for (const data of inbox) this.received(data);
+  }
+
+  /** @internal A monitor that comes after the close is told of that at once. */
+  addMonitor(monitor: Monitor): void {
+    if (this.#phase === 'closed') monitor.closed?.();
+    // Of the exact length, which `push` would not leave.
+    else this.#monitors = (this.#monitors ?? []).concat(monitor);
+  }
+
+  /** @internal Ask once for each message or datagram. False if it is to be dropped, as the connection now closes. */
+  admits(): boolean {
+    if (!this.#monitors) return true;
+    for (const monitor of this.#monitors) {
+      const reason = monitor.refusal?.();
+      if (!reason) continue;
+      this.closeWith(reason);
+      return false;
+    }
+    return true;
   }
 
   /** @internal Queues a message that may be on its way to others too. */
@@ -222,7 +245,7 @@ export abstract class Connection<
   /** @internal */
   received(data: string | Buffer): void {
     if (this.#inbox) return void this.#inbox.push(data);
-    if (this.#reason && turnsAway(this.#reason)) return;
+    if ((this.#reason && turnsAway(this.#reason)) || !this.admits()) return;
     this.host.traffic.messagesReceived++;
     try {
       this.observe(this.#handlers?.message?.(this, data));
@@ -292,6 +315,7 @@ export abstract class Connection<
     this.outbox.destroy();
     this.host.wheel.clear(this);
     this.resume();
+    if (this.#monitors) for (const monitor of this.#monitors) monitor.closed?.();
     if (error && unexpected) this.#report(error, true);
     this.#wake(false);
     this.attempt(() => this.#handlers?.close?.(this, final));
@@ -336,6 +360,10 @@ export abstract class Connection<
     // A WebTransport client gives its code only after it has ended its stream.
     if (this.#reason?.kind === 'client-close' && reason.kind === 'client-close') this.#reason = reason;
     return (this.#reason ??= reason);
+  }
+
+  #tellPaused(paused: boolean): void {
+    if (this.#monitors) for (const monitor of this.#monitors) monitor.paused?.(paused);
   }
 
   #wake(open: boolean): void {

@@ -36,6 +36,11 @@ async function guarded(options, ...more) {
 }
 
 describe('jwtAuth', () => {
+  it('goes by milliseconds, as the close of a connection does', async () => {
+    const { ask } = await guarded({ ...HS, clockTolerance: 1 });
+    assert.equal(await ask(token({ exp: (Date.now() - 2) / 1000 })), '401 The token has expired');
+  });
+
   it('takes a key in every form', async () => {
     const rsa = generateKeyPairSync('rsa', { modulusLength: 2048 });
     const ed = generateKeyPairSync('ed25519');

@@ -28,6 +28,14 @@ async function limited(options, serverOptions = BEHIND_PROXY) {
 const [A, B] = ['192.0.2.1', '192.0.2.2'];
 
 describe('rateLimit', () => {
+  it('never counts all clients as one for a key of the wrong type', async () => {
+    const anonymous = await limited({ limit: 1, key: () => null });
+    assert.deepEqual(await anonymous.from(A, B, A), [200, 200, 429]);
+    const { from, errors } = await limited({ key: () => ({ id: 1 }) });
+    assert.deepEqual(await from(A), [500]);
+    assert.match((await errors.next()).message, /key must return .* not object/);
+  });
+
   it('counts down, and then answers 429, also to an upgrade', async () => {
     const { app, url } = await limited({ limit: 2, window: 3_600_000 });
     app.ws('/ws', {});

@@ -7,7 +7,7 @@ import { quote } from '../../types/errors.js';
 import { digest } from '../digest.js';
 import { checkTypes, invalidOption } from '../options.js';
 import type { Verdict } from './credentials.js';
-import { EXPIRED, TOKEN_OPTIONS, tokenAuth, type TokenOptions } from './token.js';
+import { TOKEN_OPTIONS, tokenAuth, type TokenOptions } from './token.js';
 
 export interface BearerAuthOptions<State = unknown, User = unknown> extends TokenOptions {
   /** Tokens by the name of their user. They are compared in constant time. */
@@ -40,7 +40,7 @@ export function bearerAuth<State = unknown, User = unknown>(
     const expiry = expires?.(user as User)?.valueOf();
     if (expiry !== undefined && !Number.isFinite(expiry))
       throw invalidOption('bearerAuth', 'expires must return a valid date, a number or undefined');
-    return expiry !== undefined && expiry <= Date.now() ? EXPIRED : { state: { user }, expiry };
+    return { state: { user }, expiry };
   });
 }
 

@@ -1,6 +1,7 @@
 import type { AnyContext } from '../../server/routing/compose.js';
 import { closeReason } from '../../transport/close-reasons.js';
 import type { Connection } from '../../transport/connection.js';
+import type { Monitor } from '../../transport/monitor.js';
 import type { Alarm, Wheel } from '../../transport/wheel.js';
 
 /** The wheel's clock falls behind when the process stalls, so the real one is read at least this often. */
@@ -12,7 +13,7 @@ export function closeAt(ctx: AnyContext, time: number): void {
   ctx.responder.addObserver({ connected: (conn) => new Expiry(conn, wheel, time).start() });
 }
 
-class Expiry implements Alarm {
+class Expiry implements Alarm, Monitor {
   due = 0;
   readonly #conn: Connection<unknown, unknown>;
   readonly #wheel: Wheel;
@@ -25,8 +26,12 @@ class Expiry implements Alarm {
   }
 
   start(): void {
-    this.#conn.once('close', () => this.#wheel.clear(this));
     this.#wait();
+    this.#conn.addMonitor(this);
+  }
+
+  closed(): void {
+    this.#wheel.clear(this);
   }
 
   ring(): void {

@@ -61,7 +61,8 @@ export function tokenAuth<State>(
   return async (ctx, next) => {
     const token = find(ctx);
     if (token) {
-      const result = await check(token, ctx);
+      const checked = await check(token, ctx);
+      const result = 'expiry' in checked && (checked.expiry ?? Infinity) <= Date.now() ? EXPIRED : checked;
       if ('refused' in result) {
         const headers = { 'www-authenticate': `${challenge}, error="invalid_token"` };
         throw new HttpError(401, result.refused, { headers });

@@ -1,7 +1,8 @@
 import type { Observer } from '../../server/response/observer.js';
 import type { Middleware } from '../../server/routing/compose.js';
 import { closeReason, type CloseReason } from '../../transport/close-reasons.js';
-import type { Connection } from '../../transport/connection.js';
+import { Connection } from '../../transport/connection.js';
+import type { Monitor } from '../../transport/monitor.js';
 import { knownOptions, wholeNumber } from '../../types/checks.js';
 
 export interface MessageLimitOptions {
@@ -23,7 +24,17 @@ export function messageLimit(options: MessageLimitOptions = {}): Middleware<unkn
   const limit = wholeNumber('messageLimit: limit', options.limit ?? 1000, 1);
   const window = wholeNumber('messageLimit: window', options.window ?? 10_000, 1);
   const reason = closeReason('rate-limit', `over ${limit} messages in ${window} ms`);
-  const observer: Observer = { connected: (conn) => meter(conn, limit, limit / window, reason) };
+  const observer: Observer = {
+    connected(conn) {
+      conn.addMonitor(new Bucket(limit, limit / window, reason));
+      // The engine's channels take their input in a method of their own.
+      if (conn.received === Connection.prototype.received) return;
+      const deliver = conn.received.bind(conn);
+      conn.received = (data) => {
+        if (conn.admits()) deliver(data);
+      };
+    },
+  };
 
   return (ctx, next) => {
     ctx.responder.addObserver(observer);
@@ -31,33 +42,40 @@ export function messageLimit(options: MessageLimitOptions = {}): Middleware<unkn
   };
 }
 
-/** Puts a token bucket before this one connection's input, so that connections with no limit pay nothing. */
-function meter(conn: Connection<unknown, unknown>, size: number, rate: number, reason: CloseReason): void {
-  const [deliver, pause, resume] = [conn.received.bind(conn), conn.pause.bind(conn), conn.resume.bind(conn)];
-  let tokens = size;
-  let filledAt = performance.now();
-  const fill = (cap: number): void => {
+/** A token bucket. */
+class Bucket implements Monitor {
+  readonly #size: number;
+  /** Tokens for each millisecond. */
+  readonly #rate: number;
+  readonly #reason: CloseReason;
+  #tokens: number;
+  #filledAt = performance.now();
+  #paused = false;
+
+  constructor(size: number, rate: number, reason: CloseReason) {
+    this.#size = this.#tokens = size;
+    this.#rate = rate;
+    this.#reason = reason;
+  }
+
+  refusal(): CloseReason | undefined {
+    this.#fill();
+    if (--this.#tokens >= 0) return undefined;
+    // For good, so that no message is heard after one that was not.
+    this.#tokens = -Infinity;
+    return this.#reason;
+  }
+
+  paused(paused: boolean): void {
+    this.#fill();
+    this.#paused = paused;
+  }
+
+  #fill(): void {
     const now = performance.now();
-    tokens = Math.max(tokens, Math.min(tokens + (now - filledAt) * rate, cap));
-    filledAt = now;
-  };
-  let over = false;
-  conn.received = (data) => {
-    if (over) return;
-    // What a paused connection holds back comes by again when it resumes.
-    if (conn.isPaused) return deliver(data);
-    fill(size);
-    over = --tokens < 0;
-    if (over) conn.closeWith(reason);
-    else deliver(data);
-  };
-  // What was sent during a pause arrives all at once, through no fault of the client's.
-  conn.pause = () => {
-    fill(conn.isPaused ? Infinity : size);
-    pause();
-  };
-  conn.resume = () => {
-    if (conn.isPaused) fill(Infinity);
-    resume();
-  };
+    // What was sent during a pause arrives all at once, through no fault of the client's.
+    const cap = this.#paused ? Infinity : Math.max(this.#size, this.#tokens);
+    this.#tokens = Math.min(this.#tokens + (now - this.#filledAt) * this.#rate, cap);
+    this.#filledAt = now;
+  }
 }

@@ -85,7 +85,14 @@ export function rateLimit<State = unknown>(
     });
   }
 
-  function count(ctx: AnyContext, next: Next, chosen: Key): unknown {
+  function count(ctx: AnyContext, next: Next, given: Key | null): unknown {
+    const chosen = given ?? undefined;
+    // As text, all users' objects would be one client.
+    if (!['undefined', 'string', 'number', 'bigint'].includes(typeof chosen))
+      throw invalidOption(
+        'rateLimit',
+        `key must return a string, a number or undefined, not ${typeof chosen}`,
+      );
     // A chosen key may be long, or a secret, and must not pass for somebody's address.
     const id =
       chosen === undefined

@@ -1,6 +1,7 @@
-import { LRUCache } from 'lru-cache';
+import type { LRUCache } from 'lru-cache';
 
 import { knownOptions, wholeNumber } from '../../types/checks.js';
+import { lruCache } from '../lru.js';
 
 export interface RateLimitCount {
   /** The hits in the current window, this one included. */
@@ -28,7 +29,7 @@ export class MemoryRateLimitStore implements RateLimitStore {
     knownOptions('MemoryRateLimitStore', options, ['maxKeys']);
     const maxSize = wholeNumber('MemoryRateLimitStore: maxKeys', options.maxKeys ?? 100_000, 1);
     // With `max`, the cache would allocate all its slots at once.
-    this.#windows = new LRUCache({ maxSize, sizeCalculation: () => 1 });
+    this.#windows = lruCache({ maxSize, sizeCalculation: () => 1 });
   }
 
   hit(key: string, window: number): RateLimitCount {

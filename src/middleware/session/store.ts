@@ -1,7 +1,8 @@
-import { LRUCache } from 'lru-cache';
+import type { LRUCache } from 'lru-cache';
 
 import { knownOptions, wholeNumber } from '../../types/checks.js';
 import { TidewireError } from '../../types/errors.js';
+import { lruCache } from '../lru.js';
 
 /**
  * Keeps texts that expire. Each method is atomic, and is one command in Redis. `ttl` is in milliseconds from now.
@@ -33,7 +34,7 @@ export class MemorySessionStore implements SessionStore {
   constructor(options: MemorySessionStoreOptions = {}) {
     knownOptions('MemorySessionStore', options, ['maxSize']);
     const maxSize = wholeNumber('MemorySessionStore: maxSize', options.maxSize ?? 64 * 1024 * 1024, 1);
-    this.#entries = new LRUCache({ maxSize });
+    this.#entries = lruCache({ maxSize });
   }
 
   read(key: string, ttl: number): string | undefined {
