@@ -250,7 +250,7 @@ export class Server extends EngineEmitter<EngineEvents> {
   async #drain(spread: number): Promise<void> {
     this.runtime.closing = true;
     const told = pace(Object.values(this.clients), spread, (session) => session.shutdown());
-    if (spread > 0) await told;
+    if (spread > 0) await Promise.all([told, this.#cluster?.then((cluster) => cluster.dismiss(spread))]);
     if (this.#cluster) await (await this.#cluster).drain(this.runtime.idle());
     await this.runtime.idle();
   }

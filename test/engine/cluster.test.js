@@ -2,14 +2,17 @@ import assert from 'node:assert/strict';
 import { execFileSync } from 'node:child_process';
 import { randomBytes } from 'node:crypto';
 import { once } from 'node:events';
+import { mock } from 'node:test';
 import { setImmediate as turn, setTimeout as sleep } from 'node:timers/promises';
 import { gunzipSync } from 'node:zlib';
 
 import { cors, MemoryBroker } from 'tidewire';
-import { Server } from 'tidewire/engine';
+import { attach, Server } from 'tidewire/engine';
 
+import { afterTest } from '../support/cleanup.js';
 import { websocket } from '../support/clients.js';
-import { engineClient, manualSession, startEngine, watchEngine } from '../support/engine.js';
+import { differs } from '../support/differences.js';
+import { engineClient, manualSession, nodeServer, startEngine, watchEngine } from '../support/engine.js';
 import { open, rawSocket, request } from '../support/http.js';
 import { deferred, Inbox, range } from '../support/inbox.js';
 import { redisBroker, startRedis, until } from '../support/redis.js';
@@ -39,6 +42,11 @@ async function onRoute(options, ...middleware) {
   const watched = watchEngine(new Server(options));
   host.app.handle('/engine.io/', ...middleware, watched.engine.handler);
   return { ...host, ...watched };
+}
+
+async function onNodeServer(options) {
+  const host = await nodeServer();
+  return { ...host, ...watchEngine(attach(host.server, options)) };
 }
 
 /** Two nodes. `begin` opens a session on the owner, whose further requests go to the forwarder. */
@@ -217,6 +225,49 @@ describe('an engine with a broker', () => {
       });
 
       for (const side of ['owner', 'forwarder']) {
+        it(`keeps sessions working until their turn in a spread shutdown of the ${side}`, async () => {
+          const pair = await startPair({}, start);
+          const [first, polling, upgrading, last] = [
+            await pair.begin(),
+            await pair.begin(),
+            await pair.begin(),
+            await pair.begin(),
+          ];
+          const early = await first.upgrade();
+          const [held, released] = [await polling.hold(), await upgrading.hold()];
+          const late = await last.upgrade();
+          const { app, engine } = pair[side];
+          // The test moves the clock from one turn to the next.
+          let now = Math.ceil(performance.now());
+          const clock = mock.method(performance, 'now', () => now);
+          afterTest(() => clock.mock.restore());
+          const terms = { timeout: 60_000, spread: 400 };
+          const stopped = app && start === onRoute ? app.close(terms) : engine.shutdown(terms);
+          assert.equal((await early.closed).code, 1012);
+
+          polling.session.send('a');
+          assert.deepEqual([(await held.answer).text, (await polling.post('4b')).text], ['4a', 'ok']);
+          const { answer } = await polling.hold();
+          const moved = await upgrading.upgrade();
+          await released.answer;
+          for (const [{ session }, client] of [
+            [upgrading, moved],
+            [last, late],
+          ]) {
+            session.on('message', (data) => session.send(data));
+            client.socket.send('4echo');
+            assert.equal(await client.messages.next(), '4echo');
+          }
+
+          now += 100;
+          assert.deepEqual([(await answer).text, upgrading.session.readyState], ['1', 'open']);
+          now += 100;
+          assert.deepEqual([(await moved.closed).code, last.session.readyState], [1012, 'open']);
+          now += 100;
+          assert.equal((await late.closed).code, 1012);
+          await stopped;
+        });
+
         it(`sends what is queued and asks for a reconnect when the ${side} shuts down`, async () => {
           const pair = await startPair({}, start);
           const [polling, upgraded] = [await pair.begin(), await pair.begin()];
@@ -405,9 +456,9 @@ describe('an engine with a broker', () => {
       const uploader = await begin();
       const head = `POST ${uploader.path} HTTP/1.1\r\nHost: a\r\nTransfer-Encoding: chunked\r\n\r\n1\r\n4\r\n`;
       const post = await rawSocket(forwarder.port, head);
-      client.socket.send('4', { fin: false });
+      const fin = differs('life');
       await until(() => {
-        client.socket.send('x', { fin: false });
+        client.socket.send('4', { fin });
         post.write('1\r\nx\r\n');
         return pings.items.length > 3;
       });
@@ -574,6 +625,13 @@ describe('an engine with a broker', () => {
       await until(() => waiting >= MiB);
       for (let n = 0; n < 200; n++) await turn();
       assert.ok(waiting < 1.5 * MiB, `${waiting} bytes in the broker`);
+      if (differs('pause')) {
+        for (const { client } of members) assert.match((await client.closed).message, /^pause-overflow/);
+        assert.ok(waiting < 1.5 * MiB, `${waiting} bytes in the broker`);
+        gate.resolve();
+        for (const { session } of members) await assertClosed(session, 'transport error', 'pause-overflow');
+        return;
+      }
       for (const { client } of members) assert.ok(client.socket.bufferedAmount > 0);
       gate.resolve();
       for (const { session } of members) await session.inbox.take(60);
@@ -678,12 +736,17 @@ describe('an engine with a broker', () => {
     });
 
     it('ends a shutdown at its deadline although the broker hangs', async () => {
-      const { broker, forwarder, begin } = await startPair({ cluster: { timeout: 60_000 } });
-      const { hold } = await begin();
-      const { answer } = await hold();
-      broker.intercept = () => new Promise(() => {});
-      await forwarder.engine.shutdown({ timeout: 50 });
-      await assert.rejects(answer, { code: 'ECONNRESET' });
+      const cutOff = async (start) => {
+        const { broker, forwarder, begin } = await startPair({ cluster: { timeout: 60_000 } }, start);
+        const { answer } = await (await begin()).hold();
+        broker.intercept = () => new Promise(() => {});
+        await forwarder.engine.shutdown({ timeout: 50 });
+        return answer;
+      };
+      await assert.rejects(cutOff(onNodeServer), { code: 'ECONNRESET' });
+      // On a route the request is the server's, which goes on.
+      const { status, json } = await cutOff(onRoute);
+      assert.deepEqual([status, json.detail], [503, 'The session has ended: the node has shut down']);
     });
 
     it('gives an idle link up, and keeps its sessions', async () => {

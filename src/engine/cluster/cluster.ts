@@ -1,3 +1,4 @@
+import { pace } from '../../server/pace.js';
 import type { AnyContext } from '../../server/routing/compose.js';
 import { closeReason } from '../../transport/close-reasons.js';
 import { noop } from '../../types/checks.js';
@@ -22,8 +23,10 @@ const HEADERS = ['content-type', 'accept-encoding'];
 export class Cluster {
   readonly #server: Server;
   readonly #links: Links;
-  /** The polls and sockets that this node holds for others. */
-  readonly #held = new Set<Tunnel>();
+  /** The polls and sockets that this node holds for others, by session. */
+  readonly #held = new Map<string, Set<Tunnel>>();
+  /** The sessions whose turn in a spread shutdown has come. */
+  readonly #dismissed = new Set<string>();
   #phase: 'serving' | 'draining' | 'stopped';
   #drained: Promise<void> | undefined;
   #interrupt = noop;
@@ -52,7 +55,7 @@ export class Cluster {
     decorate: (ctx: AnyContext) => void,
   ): Promise<void> {
     const inquiry = this.#ask(await this.#locate(ctx, request, sid), ctx, request, sid);
-    if (ctx.method === 'GET') ctx.onCleanup(this.#hold(inquiry.tunnel));
+    if (ctx.method === 'GET') ctx.onCleanup(this.#hold(sid, inquiry.tunnel));
     const { limits } = this.#server.runtime;
     await forwardRequest(ctx, inquiry, { limits, decorate, draining: () => this.#phase !== 'serving' });
   }
@@ -75,7 +78,7 @@ export class Cluster {
         probe: (channel) => {
           tunnel.end = new Bridge(channel, tunnel, this.#server.runtime.limits);
           tunnel.send({ is: 'switched' });
-          channel.once('close', this.#hold(tunnel));
+          channel.once('close', this.#hold(sid, tunnel));
           return true;
         },
       });
@@ -85,6 +88,14 @@ export class Cluster {
     }
   }
 
+  /** Has the owners close the sessions that are held here now, one after another over `spread` milliseconds. */
+  dismiss(spread: number): Promise<void> {
+    return pace(this.#held.keys(), spread, (sid) => {
+      this.#dismissed.add(sid);
+      this.#tell(sid);
+    });
+  }
+
   /**
    * Has the owners close the sessions whose polls and sockets are here. Leaves the broker when those have ended,
    * and `own` has resolved: until then this node's sessions may need it for their last packets.
@@ -92,7 +103,7 @@ export class Cluster {
   drain(own?: Promise<void>): Promise<void> {
     if (this.#phase !== 'serving') return this.#drained ?? Promise.resolve();
     this.#phase = 'draining';
-    for (const tunnel of this.#held) tunnel.send({ is: 'draining' });
+    for (const sid of this.#held.keys()) this.#tell(sid);
     const left = async (): Promise<void> => {
       await own;
       await this.#links.idle();
@@ -153,10 +164,18 @@ export class Cluster {
   }
 
   /** Returns the function that lets go. */
-  #hold(tunnel: Tunnel): () => void {
-    if (this.#phase === 'serving') this.#held.add(tunnel);
-    else tunnel.send({ is: 'draining' });
-    return () => this.#held.delete(tunnel);
+  #hold(sid: string, tunnel: Tunnel): () => void {
+    this.#held.set(sid, (this.#held.get(sid) ?? new Set()).add(tunnel));
+    if (this.#phase !== 'serving' || this.#dismissed.has(sid)) this.#tell(sid);
+    return () => {
+      const tunnels = this.#held.get(sid);
+      if (tunnels?.delete(tunnel) && tunnels.size === 0) this.#held.delete(sid);
+    };
+  }
+
+  #tell(sid: string): void {
+    for (const tunnel of this.#held.get(sid) ?? []) tunnel.send({ is: 'draining' });
+    this.#held.delete(sid);
   }
 }
 
