@@ -109,7 +109,8 @@ export class Feed implements TopicListener {
       for (const user of [...this.#users]) if (this.#users.has(user)) user.begin();
     } else if (this.#unstarted === 0) {
       const notice = { cursor: this.cursor, gap: true };
-      for (const user of this.#live) user.notify(notice);
+      // A copy: one who joins meanwhile starts after the gap.
+      for (const user of [...this.#live]) if (this.#live.has(user)) user.notify(notice);
       for (const tap of this.taps) {
         tap.broken = true;
         tap.wake?.();

@@ -1,3 +1,4 @@
+/** Neither of these may throw. */
 export interface RelayListener {
   message(data: Buffer): void;
   /** The link to the other processes broke, so messages may have been lost. Listening goes on once it is back. */

@@ -46,6 +46,8 @@ export class LiveTopic implements ChannelListener {
   #subscribed = false;
   /** Whether `position` was found in Redis since the subscription last broke. */
   #verified = false;
+  /** How many reads had been asked for when the subscription was last made. */
+  #subscribedAt = 0;
   #syncing: Promise<void> | undefined;
   #again = false;
 
@@ -61,6 +63,7 @@ export class LiveTopic implements ChannelListener {
 
   subscribed(): void {
     this.#subscribed = true;
+    this.#subscribedAt = this.#reads;
     void this.check();
   }
 
@@ -109,7 +112,6 @@ export class LiveTopic implements ChannelListener {
     try {
       do await this.#step();
       while ((this.#again || this.#held.length > 0) && this.listeners.size > 0);
-      this.#verified = this.#subscribed;
     } catch (error) {
       if (this.position) this.#host.retry(this);
       else this.#fail(toError(error));
@@ -126,15 +128,24 @@ export class LiveTopic implements ChannelListener {
     this.#again = false;
     if (!asked) {
       this.#restart(await store.head(this.name));
-      this.#release(read);
+      this.#complete(read);
       return;
     }
     const page = await store.read(this.name, asked, PAGE);
     // What the stream has let go may still be on its way over the channel.
     if (page.gap) await channels.flush(this.channel);
-    const complete = this.#apply(page, asked);
-    if (!complete) this.#again = true;
-    this.#release(complete ? read : 0);
+    if (this.#apply(page, asked)) {
+      this.#complete(read);
+    } else {
+      this.#again = true;
+      this.#release(0);
+    }
+  }
+
+  /** Not left to the end of the reading, which each `reach` of an unverified topic puts off. */
+  #complete(read: number): void {
+    this.#verified = this.#subscribed && read > this.#subscribedAt;
+    this.#release(read);
   }
 
   /** Tells whether the listeners now have all that the topic had when it was read. */

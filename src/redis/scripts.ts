@@ -39,14 +39,11 @@ ${HEAD}
 local maxCount, maxBytes, record, size, key = tonumber(ARGV[3]), tonumber(ARGV[4]), ARGV[5], ARGV[6], ARGV[7]
 local offset = whole(math.max(now, last + 1))
 
+local keyAge = tonumber(ARGV[8])
 if key ~= '' then
-  local keyAge = tonumber(ARGV[8])
   redis.call('ZREMRANGEBYSCORE', seen, '-inf', whole(now - keyAge * 1000))
   local first = redis.call('ZSCORE', seen, key)
   if first then return { epoch, tonumber(first) } end
-  redis.call('ZADD', seen, offset, key)
-  redis.call('ZREMRANGEBYRANK', seen, 0, whole(-1 - ARGV[9]))
-  redis.call('PEXPIRE', seen, keyAge)
   ttl = math.max(ttl, keyAge)
 end
 
@@ -68,6 +65,12 @@ end
 
 redis.call('HSET', head, 'offset', offset, 'bytes', whole(bytes), 'oldest', whole(oldest))
 redis.call('PEXPIRE', head, ttl, 'GT')
+-- A script that fails is not undone, so the key comes after the message.
+if key ~= '' then
+  redis.call('ZADD', seen, offset, key)
+  redis.call('PEXPIRE', seen, keyAge)
+  redis.call('ZREMRANGEBYRANK', seen, 0, whole(-1 - ARGV[9]))
+end
 redis.call('SPUBLISH', KEYS[4], epoch .. ' ' .. offset .. ' ' .. last .. ' ' .. record)
 return { epoch, tonumber(offset) }
 `);

@@ -4,13 +4,13 @@ import { setImmediate as nextTurn } from 'node:timers/promises';
 import { cursorOf } from '../hub/support.js';
 import { range } from '../support/inbox.js';
 import { joinCluster, startCluster, until } from '../support/redis.js';
-import { follow, GAP, node, publishAll, reaches, replay, UNAVAILABLE } from './support.js';
+import { DURABLE, follow, GAP, node, publishAll, reaches, replay, UNAVAILABLE } from './support.js';
 
 const slotOf = (server, topic) => server.call('cluster', 'keyslot', topic);
 
 describe('RedisBroker on a cluster', () => {
   it('spreads topics over the primaries, and serves the rest while one is down', async function () {
-    const cluster = await startCluster(this, 3, { appendOnly: true });
+    const cluster = await startCluster(this, 3, DURABLE);
     const [hub, other] = [node(cluster), node(cluster.nodes[2])];
     const topics = [...range(40, (n) => `topic ${n}`), '}', '{}', 'é{x}'];
     const after = await cursorOf(other, topics);
@@ -78,6 +78,36 @@ describe('RedisBroker on a cluster', () => {
     const { inbox } = await follow(hub, 'b');
     await Promise.all(range(20, (n) => other.publish('b', String(n))));
     assert.deepEqual(await inbox.take(20), range(20, String));
+  });
+
+  it('subscribes again when Redis ends a subscription and keeps the slot', async function () {
+    const cluster = await startCluster(this, 1);
+    const [server] = cluster.nodes;
+    const hub = node(cluster);
+    const [{ inbox }, other] = [await follow(hub, 't'), await follow(hub, 'é')];
+    const slot = await slotOf(server, 't');
+    await Promise.all([server.call('cluster', 'delslots', slot), server.call('cluster', 'addslots', slot)]);
+    await until(() => hub.publish('t', 'a').catch(() => false));
+    await hub.publish('é', 'b');
+    assert.deepEqual([await inbox.next(), await other.inbox.next()], ['a', 'b']);
+    assert.match(await server.call('info', 'commandstats'), /ssubscribe:calls=3,/);
+  });
+
+  it('tells of a takeover by a replica that it was already connected to', async function () {
+    const options = { appendOnly: true, args: ['--repl-diskless-sync-delay', 0] };
+    const cluster = await startCluster(this, 1, options);
+    const [primary] = cluster.nodes;
+    const replica = await joinCluster(this, cluster, options);
+    await replica.call('cluster', 'replicate', primary.id);
+    const hub = node(replica);
+    const [, after] = await publishAll(hub, 't', ['before']);
+    await until(async () => (await replica.call('dbsize').catch(() => 0)) === 2);
+    await primary.kill();
+    await until(async () => /name=tidewire .*cmd=cluster\|slots/.test(await replica.call('client', 'list')));
+    await replica.call('cluster', 'failover', 'takeover');
+    await until(() => hub.publish('t', 'after').catch(() => false));
+    await hub.ready();
+    assert.deepEqual(await replay(hub, 't', after), [GAP, 'after']);
   });
 
   it('goes on at a replica that takes over, and tells that the last messages may be lost', async function () {

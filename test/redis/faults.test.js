@@ -6,12 +6,24 @@ import { setImmediate as nextTurn, setTimeout as sleep } from 'node:timers/promi
 import fc from 'fast-check';
 
 import { cursorOf, dataOf, live, Session } from '../hub/support.js';
+import { openPage } from '../support/browser.js';
 import { websocket } from '../support/clients.js';
 import { request } from '../support/http.js';
 import { deferred, range } from '../support/inbox.js';
 import { redisProxy, startRedis, until } from '../support/redis.js';
 import { tempFolder } from '../support/system.js';
-import { figure, follow, GAP, node, publishAll, reaches, replay, UNAVAILABLE } from './support.js';
+import {
+  distant,
+  DURABLE,
+  figure,
+  follow,
+  GAP,
+  node,
+  publishAll,
+  reaches,
+  replay,
+  UNAVAILABLE,
+} from './support.js';
 
 /** Runs `action` while a hub cannot reach its server. */
 async function whileCut(hub, proxy, action) {
@@ -30,7 +42,7 @@ describe('RedisBroker under faults', () => {
     ['freeze', 'thaw'],
   ]) {
     it(`refuses quickly, keeps subscribers, and goes on with no gap: ${fault}`, async function () {
-      const redis = await startRedis(this, { appendOnly: true });
+      const redis = await startRedis(this, DURABLE);
       const hub = node(redis, { timeout: 500 });
       const states = [hub.state];
       hub.on('state', (state, error) => states.push(error?.code ?? state));
@@ -205,6 +217,69 @@ describe('RedisBroker under faults', () => {
     );
   });
 
+  it('does not remember the key of a publish that Redis failed to store', async function () {
+    const redis = await startRedis(this);
+    const hub = node(redis);
+    const after = await cursorOf(hub, 't');
+    await redis.call('acl', 'setuser', 'default', '-xadd');
+    await assert.rejects(hub.publish('t', 'x', { idempotencyKey: 'k' }), UNAVAILABLE);
+    await redis.call('acl', 'setuser', 'default', '+xadd');
+    await hub.publish('t', 'x', { idempotencyKey: 'k' });
+    assert.deepEqual(await replay(hub, 't', after), ['x']);
+  });
+
+  it('answers reads after a reconnect although new ones keep coming', async function () {
+    const redis = await startRedis(this);
+    const proxy = await redisProxy(await distant(redis, 80));
+    const [hub, other] = [node(proxy, { history: 10_000 }), node(redis, { history: 10_000 })];
+    await follow(hub, 't');
+    let after;
+    await whileCut(hub, proxy, async () => {
+      after = (await Promise.all(range(3000, () => other.publish('t', 'x')))).at(-1);
+    });
+    const reads = [];
+    let answered = 0;
+    while (answered === 0 && reads.length < 1000) {
+      const read = hub.read('t', { after }).then(
+        () => answered++,
+        ({ code }) => assert.equal(code, UNAVAILABLE.code),
+      );
+      reads.push(read);
+      await sleep(2);
+    }
+    assert.ok(answered > 0, `none of ${reads.length} reads was answered`);
+    await Promise.all(reads);
+  });
+
+  it("has a browser's EventSource come back with its cursor through an outage", async function () {
+    this.timeout(60_000);
+    const redis = await startRedis(this);
+    const proxy = await redisProxy(redis);
+    const [hub, other] = [node(proxy), node(redis)];
+    const { app, url, opened, closed } = await live(hub, (conn) => {
+      conn.retry(20);
+      hub.subscribe('t', conn);
+    });
+    app.get('/page', () => 'page');
+    const page = await openPage(this);
+    await page.goto(`${url}/page`);
+    await page.evaluate(`seen = []; source = new EventSource('/');
+      for (const name of ['message', 'gap']) source.addEventListener(name, ({ data }) => seen.push(data))`);
+    const conn = await opened.next();
+    const id = await hub.publish('t', 'before');
+    await page.waitForFunction('seen.length === 1');
+    await whileCut(hub, proxy, async () => {
+      conn.close();
+      await other.publish('t', 'during');
+      const kinds = (await closed.take(4)).map(({ kind }) => kind);
+      assert.deepEqual(kinds, ['server-close', ...range(3, () => 'broker-error')]);
+    });
+    await other.publish('t', 'after');
+    await page.waitForFunction('seen.length >= 3');
+    assert.deepEqual(await page.evaluate('seen'), ['before', 'during', 'after']);
+    assert.deepEqual(new Set(opened.items.map(({ lastEventId }) => lastEventId)), new Set([id]));
+  });
+
   it('lets a replay that has begun wait out an outage', async function () {
     const proxy = await redisProxy(await startRedis(this));
     const hub = node(proxy);
@@ -241,6 +316,16 @@ describe('RedisBroker under faults', () => {
         for (const id of ids) assert.deepEqual(await replay(other, 't', id), [GAP, ...'xyz']);
       });
     }
+
+    it('a flush, but not to one who subscribes while it is told', async function () {
+      const redis = await startRedis(this);
+      const hub = node(redis);
+      const joined = deferred();
+      await hub.subscribe('t', new Session(), { onGap: () => joined.resolve(follow(hub, 't')) }).ready;
+      await redis.call('flushall');
+      await hub.publish('t', 'x');
+      assert.equal(await (await joined).inbox.next(), 'x');
+    });
 
     it('a flush with no history, and still hands on what follows it', async function () {
       const redis = await startRedis(this);
@@ -279,7 +364,7 @@ describe('RedisBroker under faults', () => {
     });
 
     it('a restart from an older append-only file, with no node left that knew better', async function () {
-      const redis = await startRedis(this, { appendOnly: true });
+      const redis = await startRedis(this, DURABLE);
       const hub = node(redis);
       await hub.publish('t', 'saved');
       const backup = join(tempFolder(), 'backup');
@@ -310,7 +395,7 @@ describe('RedisBroker under faults', () => {
   for (const history of [10_000, 4]) {
     it(`gives every numbered message once and in order, or a gap, through seeded faults: history ${history}`, async function () {
       this.timeout(120_000);
-      const redis = await startRedis(this, { appendOnly: true });
+      const redis = await startRedis(this, DURABLE);
       const proxies = await Promise.all(range(3, () => redisProxy(redis)));
       const hubs = proxies.map((proxy) => node(proxy, { history }));
       const topics = ['a', 'b'];

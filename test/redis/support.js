@@ -1,10 +1,30 @@
+import { once } from 'node:events';
+import { connect, createServer } from 'node:net';
+
 import { cursorOf, Session } from '../hub/support.js';
+import { afterTest } from '../support/cleanup.js';
 import { Inbox } from '../support/inbox.js';
 import { redisBroker } from '../support/redis.js';
 import { makeHub } from '../support/server.js';
 
 export const UNAVAILABLE = { code: 'ERR_BROKER_UNAVAILABLE' };
 export const GAP = Symbol('gap');
+/** With `everysec`, Redis answers before it writes while the disk is busy, so a kill can lose data. */
+export const DURABLE = { appendOnly: true, args: ['--appendfsync', 'always'] };
+
+/** A way to a server on which commands take `delay` milliseconds. */
+export async function distant({ port }, delay) {
+  const server = createServer({ noDelay: true }, (near) => {
+    const far = connect({ port, host: '127.0.0.1', noDelay: true });
+    near.on('data', (bytes) => setTimeout(() => far.write(bytes), delay).unref());
+    far.pipe(near);
+    for (const socket of [near, far])
+      socket.on('error', () => {}).on('close', () => [near, far].forEach((end) => end.destroy()));
+  });
+  await once(server.listen(0, '127.0.0.1'), 'listening');
+  afterTest(() => void server.close());
+  return server.address();
+}
 
 /** A hub on a server, a cluster or a proxy. Its errors are in `errors`. */
 export function node(server, { history = true, idempotency, ...options } = {}) {

@@ -143,7 +143,20 @@ export class Channels {
       this.#retry = undefined;
       this.#delay = Math.min(this.#delay * 2, LAST_RETRY);
       const link = this.#topology.pool.links.find(({ address }) => address === asked);
-      void this.#topology.refresh(link).then(() => this.reconcile());
+      void this.#topology.refresh(link).then(() => {
+        this.#noticeEnded();
+        this.reconcile();
+      });
     }, this.#delay).unref();
+  }
+
+  /** Redis also ends the subscriptions of a slot that is given to the node that has it, or that leaves and returns. */
+  #noticeEnded(): void {
+    const standing = new Map(this.#pool.links.map((link) => [link, link.subscriptions()]));
+    for (const channel of this.#channels.values()) {
+      if (!channel.confirmed || !channel.link || standing.get(channel.link)?.has(channel.name)) continue;
+      channel.link = undefined;
+      this.#interrupt(channel, unavailable('a slot has moved'));
+    }
   }
 }

@@ -15,7 +15,7 @@ export interface LinkEvents {
   /** Called once, with or without `ready` before it. */
   lost(error: Error): void;
   message?: ((channel: string, data: Buffer) => void) | undefined;
-  /** A slot that had a subscription here now has another owner. */
+  /** Redis has ended a subscription, or refused one, as it does when the slot has another owner. */
   moved?: ((address: string) => void) | undefined;
 }
 
@@ -75,6 +75,12 @@ export class Link {
     } finally {
       this.#unanswered--;
     }
+  }
+
+  /** The sharded channels that Redis has confirmed, and not ended since. */
+  subscriptions(): Set<string> {
+    const subscriber = this.#redis?.condition?.subscriber;
+    return new Set(subscriber ? subscriber.channels('ssubscribe') : []);
   }
 
   /** Has the script in place for the commands that follow. */
@@ -143,7 +149,8 @@ export class Link {
     // A node of a cluster that loaded nothing can have another's keys only from a migration, which loses none.
     const snapshot =
       field('aof_enabled') === '0' && !(this.clustered && field('rdb_last_load_keys_loaded') === '0');
-    const promoted = /[^0]/.test(field('master_replid2'));
+    // A replica gets commands only once it has been promoted, which this connection outlives.
+    const promoted = field('role') === 'slave' || /[^0]/.test(field('master_replid2'));
     this.stamp = field('run_id').slice(0, 12) + (snapshot || promoted ? '?' : '');
     this.#ready = true;
     this.#events.ready();
