@@ -1,0 +1,296 @@
+/* global document */
+import assert from 'node:assert/strict';
+import { readdirSync, readFileSync } from 'node:fs';
+import { join } from 'node:path';
+import { fileURLToPath } from 'node:url';
+
+import { createChat } from '../../examples/chat/app.js';
+import { backend } from '../support/backend.js';
+import { openPage } from '../support/browser.js';
+import { afterTest } from '../support/cleanup.js';
+import { websocket } from '../support/clients.js';
+import { startProgram } from '../support/gateway.js';
+import { request } from '../support/http.js';
+import { deferred, range } from '../support/inbox.js';
+import { cookieOf, movableClock } from '../support/middleware.js';
+import { tempFolder } from '../support/system.js';
+
+const PASSWORD = 'corrèct horse';
+const MIB = 2 ** 20;
+const LIVE = '/rooms/lobby/live';
+
+/** `stored()` lists the uploads on disk. The test fails if an error is logged. */
+async function startChat() {
+  const [lines, faults, temp, { TMPDIR }] = [[], [], tempFolder(), process.env];
+  const log = (fields) => lines.push(fields);
+  const logger = { info: log, warn: log, error: ({ err }) => err?.syscall || faults.push(err) };
+  process.env.TMPDIR = temp;
+  const { app, close } = await createChat({ backend, logger }).finally(() => {
+    if (TMPDIR === undefined) delete process.env.TMPDIR;
+    else process.env.TMPDIR = TMPDIR;
+  });
+  afterTest(async () => {
+    await app.close({ timeout: 0 });
+    await close();
+    assert.deepEqual(faults, []);
+  });
+  const { url } = await app.listen();
+  return { app, url, lines, stored: () => readdirSync(join(temp, readdirSync(temp)[0])) };
+}
+
+function submit(url, path, fields, headers = { origin: url }) {
+  headers = { 'content-type': 'application/x-www-form-urlencoded', ...headers };
+  return request(url, path, { method: 'POST', headers, body: String(new URLSearchParams(fields)) });
+}
+
+/** A member without a browser. */
+async function member(url, name = 'Ada') {
+  const cookie = cookieOf(await submit(url, '/register', { name, password: PASSWORD }));
+  const headers = { cookie, origin: url };
+  return {
+    headers,
+    get: (path) => request(url, path, { headers }),
+    async join(path = LIVE) {
+      const client = await websocket(url, path, { headers });
+      const next = async () => JSON.parse(await client.messages.next());
+      const say = (value) => client.socket.send(JSON.stringify(value));
+      return { ...client, next, say, notice: await next() };
+    },
+    async upload(...files) {
+      const form = new FormData();
+      for (const file of files) form.append('file', file);
+      const encoded = new Response(form);
+      return request(url, '/rooms/lobby/files', {
+        method: 'POST',
+        headers: { ...headers, 'content-type': encoded.headers.get('content-type') },
+        body: Buffer.from(await encoded.arrayBuffer()),
+      });
+    },
+  };
+}
+
+const status = (page, text) => page.getByRole('status').getByText(text).waitFor();
+const shown = (page, text) => page.getByRole('log').getByText(text).waitFor();
+const texts = (page) => page.locator('#messages p').allTextContents();
+
+/** By the keyboard alone. */
+async function enter(page, name, password = PASSWORD) {
+  await page.locator('#name:focus').waitFor();
+  await page.keyboard.type(name);
+  await page.keyboard.press('Tab');
+  await page.keyboard.type(password);
+  await page.keyboard.press('Enter');
+}
+
+async function register(page, url, name) {
+  await page.goto(url);
+  await page.getByRole('link', { name: 'Create an account' }).click();
+  await page.waitForURL('**/register');
+  await enter(page, name);
+  await status(page, 'Live');
+}
+
+async function say(page, text) {
+  await page.getByLabel('Message', { exact: true }).fill(text);
+  await page.keyboard.press('Enter');
+}
+
+async function attach(page, name, mimeType, buffer) {
+  const chooser = page.waitForEvent('filechooser');
+  await page.getByRole('button', { name: 'Attach' }).press('Enter');
+  await (await chooser).setFiles({ name, mimeType, buffer });
+}
+
+describe('chat example', function () {
+  this.timeout(60_000);
+
+  it('lets two people talk, share files, resume and log out in Chromium', async function () {
+    const ada = await openPage(this);
+    const browser = ada.context().browser();
+    const bo = await (await browser.newContext({ viewport: { width: 320, height: 640 } })).newPage();
+    const { app, url } = await startChat();
+    const complaints = [];
+    for (const page of [ada, bo]) {
+      page.on('pageerror', (error) => complaints.push(error.message));
+      page.on(
+        'console',
+        (line) => /Security Policy|Trusted/i.test(line.text()) && complaints.push(line.text()),
+      );
+    }
+    let gate = Promise.resolve();
+    app.use(async (ctx, next) => {
+      if (ctx.isUpgrade) await gate;
+      return next();
+    });
+
+    const markup = `<img src=x onerror=alert(1)> ${'w'.repeat(200)}`;
+    await register(ada, url, 'Ada');
+    await say(ada, markup);
+    await shown(ada, markup);
+    await register(bo, url, 'Bø');
+    await shown(bo, markup);
+    await say(bo, 'Hello');
+    await shown(ada, 'Hello');
+    assert.deepEqual(await ada.locator('#messages b').allTextContents(), ['Ada', 'Bø']);
+    assert.equal(await bo.evaluate(() => document.documentElement.scrollWidth), 320);
+
+    gate = deferred();
+    [...app.connections].find((conn) => conn.state.user === 'Bø').terminate();
+    await status(bo, 'Reconnecting');
+    for (const text of ['one', 'two']) await say(ada, text);
+    await shown(ada, 'two');
+    gate.resolve();
+    await shown(bo, 'two');
+    assert.deepEqual(await texts(bo), [markup, 'Hello', 'one', 'two']);
+
+    const picture = await ada.screenshot({ clip: { x: 0, y: 0, width: 40, height: 30 } });
+    await attach(ada, 'Übersicht.png', 'image/png', picture);
+    const preview = bo.locator('#messages img');
+    assert.equal(await preview.evaluate((image) => image.decode().then(() => image.naturalWidth)), 40);
+    const download = bo.waitForEvent('download');
+    await bo.getByRole('link', { name: 'Übersicht.png' }).click();
+    assert.deepEqual(readFileSync(await (await download).path()), picture);
+    await status(bo, 'Live');
+
+    await attach(ada, 'film.bin', 'video/mp4', Buffer.alloc(11 * MIB));
+    await ada.getByRole('alert').getByText('at most 10 MiB').waitFor();
+    await say(ada, 'x'.repeat(2001));
+    await ada.getByRole('alert').getByText('2000 characters').waitFor();
+    assert.equal(await ada.locator('#text').inputValue(), 'x'.repeat(2001));
+
+    await ada.getByRole('link', { name: '#random' }).click();
+    await ada.waitForURL('**/random');
+    await status(ada, 'Live');
+    await say(ada, 'elsewhere');
+    await shown(ada, 'elsewhere');
+    assert.deepEqual(await texts(ada), ['elsewhere']);
+
+    const otherTab = await bo.context().newPage();
+    await otherTab.goto(url);
+    await status(otherTab, 'Live');
+    await otherTab.getByRole('button', { name: 'Log out' }).click();
+    await bo.waitForURL('**/login');
+    await otherTab.close();
+    await enter(bo, 'BØ', 'not the password');
+    await bo.getByText('The name or the password is wrong').waitFor();
+    await bo.getByLabel('Password').fill(PASSWORD.normalize('NFD'));
+    await bo.keyboard.press('Enter');
+    await shown(bo, 'Übersicht.png');
+    assert.equal((await texts(bo)).length, 5);
+    assert.deepEqual(complaints, []);
+  });
+
+  it('keeps out those who are not logged in, and other sites', async () => {
+    const { url } = await startChat();
+    const { headers, upload } = await member(url);
+    const file = (await upload(new File(['x'], 'a.txt'))).json.url;
+    for (const path of ['/rooms/lobby', '/me', file]) assert.equal((await request(url, path)).status, 401);
+    await assert.rejects(websocket(url, LIVE), { status: 401 });
+    const foreign = { ...headers, origin: 'https://other.example' };
+    await assert.rejects(websocket(url, LIVE, { headers: foreign }), { status: 403 });
+    for (const path of ['/logout', '/login', '/rooms/lobby/files'])
+      for (const sent of [foreign, { cookie: headers.cookie }])
+        assert.equal((await submit(url, path, {}, sent)).status, 403);
+  });
+
+  it('takes the token of its form from a client that sends no Origin', async () => {
+    const { url } = await startChat();
+    const page = await request(url, '/register');
+    const fields = {
+      name: 'Ada',
+      password: PASSWORD,
+      _csrf: /name="_csrf" value="(.+?)"/.exec(page.text)[1],
+    };
+    assert.equal((await submit(url, '/register', fields, { cookie: cookieOf(page) })).status, 303);
+  });
+
+  it('shows a form again with its errors, and limits the attempts', async () => {
+    const { url } = await startChat();
+    await member(url);
+    const cases = [
+      ['/register', { name: ' ADA ', password: PASSWORD }, /This name is taken/],
+      ['/register', { name: '"><b>', password: 'short' }, /"&quot;&gt;&lt;b&gt;".*2 to 24.*at least 8/s],
+      ['/login', { name: 'Nobody', password: PASSWORD }, /is wrong/],
+      ['/login', { 'name[a]': 'b' }, /Enter a name.*Enter a password/s],
+      ...range(5, () => ['/login', {}, /Enter a name/]),
+    ];
+    for (const [path, fields, expected] of cases) {
+      const answer = await submit(url, path, fields);
+      assert.equal(answer.status, 400);
+      assert.match(answer.text, expected);
+    }
+    assert.equal((await submit(url, '/login', { name: 'Ada', password: PASSWORD })).status, 429);
+  });
+
+  it('names the speaker itself, and refuses bad messages, floods, rooms and cursors', async () => {
+    const ada = await member((await startChat()).url);
+    const live = await ada.join();
+    live.say({ text: '  ' });
+    assert.deepEqual(await live.next(), { error: 'Write something first' });
+    live.socket.send('{');
+    assert.match((await live.next()).error, /JSON/);
+    live.say({ text: 'hi', user: 'Bo', file: {} });
+    const { time, ...message } = JSON.parse((await live.next()).data);
+    assert.deepEqual([typeof time, message], ['number', { user: 'Ada', text: 'hi' }]);
+    range(40, () => live.say({ text: 'again' }));
+    assert.equal((await live.closed).code, 4429);
+    await assert.rejects(ada.join('/rooms/attic/live'), { status: 404 });
+    await assert.rejects(ada.join(`${LIVE}?after=nonsense`), { status: 400 });
+  });
+
+  it('closes the connection of an expired session at its next message', async () => {
+    const live = await (await member((await startChat()).url)).join();
+    movableClock()(31 * 86_400_000);
+    live.say({ text: 'late' });
+    assert.match((await live.closed).message, /Logged out/);
+    assert.deepEqual(live.messages.items, []);
+  });
+
+  it('serves an upload so that it cannot run, and keeps none that it refuses', async () => {
+    const { url, stored } = await startChat();
+    const { upload, get } = await member(url);
+    const small = new File(['x'], 'a.txt');
+    assert.equal((await upload()).status, 400);
+    assert.equal((await upload(small, small)).status, 413);
+    assert.equal((await upload(new File([Buffer.alloc(10 * MIB + 1)], 'big'))).status, 413);
+    assert.deepEqual(stored(), []);
+    assert.equal((await upload(new File([Buffer.alloc(10 * MIB)], 'fits'))).status, 201);
+    for (const type of ['text/html', 'image/svg+xml']) {
+      const { json } = await upload(new File(['<script>1</script>'], '../page.html', { type }));
+      const { headers, text } = await get(json.url);
+      assert.deepEqual(
+        [text, headers['content-type'], headers['content-disposition'], headers['x-content-type-options']],
+        ['<script>1</script>', 'application/octet-stream', 'attachment; filename="page.html"', 'nosniff'],
+      );
+      assert.match(headers['cache-control'], /no-store|private/);
+    }
+    assert.equal((await get('/files/..%2Fother')).status, 404);
+  });
+
+  it('gives an error page a strict policy, and the id that the log has', async () => {
+    const { url, lines } = await startChat();
+    const ada = await member(url);
+    const { headers, text, status } = await request(url, '/rooms/attic', {
+      headers: { ...ada.headers, accept: 'text/html' },
+    });
+    assert.equal(status, 404);
+    assert.match(headers['content-security-policy'], /default-src 'none'/);
+    assert.match(text, new RegExp(`no such room.*${headers['x-request-id']}`, 's'));
+    await ada.get('/me');
+    assert.equal(lines.find(({ requestId }) => requestId === headers['x-request-id']).user, 'Ada');
+    assert.doesNotMatch(JSON.stringify(lines), /horse|v1\./);
+  });
+
+  it('runs as a program, and leaves nothing behind at SIGTERM', async () => {
+    const TMPDIR = tempFolder();
+    const program = fileURLToPath(new URL('../../examples/chat/server.js', import.meta.url));
+    const { url, stop } = await startProgram([program], { PORT: '0', TMPDIR });
+    const ada = await member(url);
+    const live = await ada.join();
+    assert.equal((await ada.upload(new File(['x'], 'a.txt'))).status, 201);
+    assert.equal(readdirSync(TMPDIR, { recursive: true }).length, 2);
+    assert.equal(await stop(), 0);
+    assert.equal((await live.closed).code, 1012);
+    assert.deepEqual(readdirSync(TMPDIR), []);
+  });
+});
