@@ -70,8 +70,16 @@ async function member(url, name = 'Ada') {
 }
 
 const status = (page, text) => page.getByRole('status').getByText(text).waitFor();
-const shown = (page, text) => page.getByRole('log').getByText(text).waitFor();
 const texts = (page) => page.locator('#messages p').allTextContents();
+
+/** A failure tells whether the text was never sent, was refused, or was lost. */
+async function shown(page, text) {
+  try {
+    await page.getByRole('log').getByText(text).waitFor();
+  } catch (cause) {
+    throw new Error(`Not shown in:\n${await page.locator('body').ariaSnapshot()}`, { cause });
+  }
+}
 
 /** By the keyboard alone. */
 async function enter(page, name, password = PASSWORD) {
