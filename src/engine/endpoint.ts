@@ -158,6 +158,7 @@ export class Endpoint {
     shareStrings(request);
     this.#announce(ctx, request, id);
     const channel = openChannel();
+    if (channel instanceof PollingChannel) ctx.responder.tell((observer) => observer.polling?.(channel));
     const session = new Socket({ id, server, channel, request, remoteAddress, state: ctx.madeState });
     const upgrades = server.upgrades(channel.name).filter((name) => opts.transports.includes(name));
     const { pingInterval, pingTimeout } = opts;

@@ -18,6 +18,7 @@ export abstract class MessageChannel extends Channel {
   }
 
   override received(data: string | Buffer): void {
+    if (!this.admits()) return;
     let packet: Packet | undefined;
     try {
       packet = decodePacket(data, this.protocol);

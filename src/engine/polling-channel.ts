@@ -75,7 +75,7 @@ export class PollingChannel extends Channel {
     if (this.#posting)
       throw this.#breach(new HttpError(400, 'data request overlap from client: a POST is already under way'));
     const packets = decodePayload(await this.#read(ctx), this.protocol);
-    for (let packet = this.#next(packets); packet; packet = this.#next(packets)) {
+    for (let packet = this.#next(packets); packet && this.admits(); packet = this.#next(packets)) {
       const own = packet;
       this.attempt(() => this.owner?.packet(own));
     }

@@ -1,17 +1,19 @@
 import assert from 'node:assert/strict';
 import { setTimeout as sleep } from 'node:timers/promises';
 
+import { cors } from 'tidewire';
 import { Server } from 'tidewire/engine';
 import { MemoryRateLimitStore, messageLimit, rateLimit } from 'tidewire/middleware';
 
 import { afterTest } from '../support/cleanup.js';
 import { websocket } from '../support/clients.js';
-import { engineClient } from '../support/engine.js';
+import { engineClient, manualSession, watchEngine } from '../support/engine.js';
 import { request } from '../support/http.js';
 import { deferred, Inbox, range } from '../support/inbox.js';
 import { assertRefuses, BEHIND_PROXY } from '../support/middleware.js';
 import { recorder, serve } from '../support/server.js';
 import { rateLimitStoreSuite } from '../support/stores.js';
+import { certificate, PROVIDERS, webTransport } from '../support/webtransport.js';
 
 async function limited(options, serverOptions = BEHIND_PROXY) {
   const server = await serve(serverOptions);
@@ -217,6 +219,33 @@ describe('messageLimit', () => {
     const client = await engineClient(url, { transports: ['websocket'] });
     for (const text of 'abcd') client.send(text);
     assert.deepEqual([(await closed).kind, heard], ['rate-limit', ['a', 'b']]);
+  });
+
+  it('counts the packets of a session that polls, across its posts', async () => {
+    const [{ app, url }, { engine, sessions }] = [await serve(), watchEngine(new Server())];
+    app.handle('/engine.io/', messageLimit({ limit: 2, window: 3_600_000 }), engine.handler);
+    const [client, session] = [await manualSession(url), await sessions.next()];
+    await client.post('4a');
+    await client.post('4b\x1e4c\x1e4d');
+    assert.deepEqual(
+      [(await session.closed).description.kind, session.inbox.items],
+      ['rate-limit', ['a', 'b']],
+    );
+    assert.equal((await client.poll()).status, 400);
+  });
+
+  it('counts datagrams together with messages', async () => {
+    const [{ app }, kind] = [await serve(), PROVIDERS['HTTP/2']];
+    const { handlers, messages, closed } = recorder({ datagram: (_, data) => messages.push(String(data)) });
+    app.use(cors({ origin: kind.origin }));
+    app.webTransport('/', messageLimit({ limit: 2, window: 3_600_000 }), handlers);
+    const { url } = await app.listenWebTransport({ ...certificate, provider: kind.provider() });
+    const client = await webTransport(kind, `${url}/`);
+    await messages.next(client.channel.send('a'));
+    const { datagrams } = client.session;
+    const writer = (datagrams.createWritable?.() ?? datagrams.writable).getWriter();
+    for (const text of 'bc') await writer.write(new TextEncoder().encode(text));
+    assert.deepEqual([(await closed.next()).kind, messages.items], ['rate-limit', ['b']]);
   });
 
   it('refuses wrong options', () => assertRefuses(messageLimit, [[{ window: 0 }, /window/]]));

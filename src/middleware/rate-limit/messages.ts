@@ -1,7 +1,7 @@
 import type { Observer } from '../../server/response/observer.js';
 import type { Middleware } from '../../server/routing/compose.js';
 import { closeReason, type CloseReason } from '../../transport/close-reasons.js';
-import { Connection } from '../../transport/connection.js';
+import type { Connection } from '../../transport/connection.js';
 import type { Monitor } from '../../transport/monitor.js';
 import { knownOptions, wholeNumber } from '../../types/checks.js';
 
@@ -24,17 +24,9 @@ export function messageLimit(options: MessageLimitOptions = {}): Middleware<unkn
   const limit = wholeNumber('messageLimit: limit', options.limit ?? 1000, 1);
   const window = wholeNumber('messageLimit: window', options.window ?? 10_000, 1);
   const reason = closeReason('rate-limit', `over ${limit} messages in ${window} ms`);
-  const observer: Observer = {
-    connected(conn) {
-      conn.addMonitor(new Bucket(limit, limit / window, reason));
-      // The engine's channels take their input in a method of their own.
-      if (conn.received === Connection.prototype.received) return;
-      const deliver = conn.received.bind(conn);
-      conn.received = (data) => {
-        if (conn.admits()) deliver(data);
-      };
-    },
-  };
+  const meter = (conn: Connection<unknown, unknown>): void =>
+    conn.addMonitor(new Bucket(limit, limit / window, reason));
+  const observer: Observer = { connected: meter, polling: meter };
 
   return (ctx, next) => {
     ctx.responder.addObserver(observer);

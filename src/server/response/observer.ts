@@ -8,4 +8,6 @@ export interface Observer {
   over?(error: Error | undefined): void;
   /** After `over`, and before the connection's `open` handler. */
   connected?(connection: Connection<unknown, unknown>): void;
+  /** The request is the handshake of an Engine.IO session that polls, and ends as any other does. */
+  polling?(channel: Connection<unknown, unknown>): void;
 }

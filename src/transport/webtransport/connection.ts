@@ -29,7 +29,7 @@ export class WebTransportConn<Params = AnyParams, State = AnyState> extends Conn
       init.sink.start();
       init.sink.side.listen({
         datagram: (data) => {
-          if (this.readyState !== 'open') return;
+          if (this.readyState !== 'open' || !this.admits()) return;
           this.attempt(() => handlers?.datagram?.(this, data));
           this.emit('datagram', data);
         },
