@@ -21,8 +21,22 @@ import { watchEngine } from '../support/engine.js';
 import { open, rawSocket, request } from '../support/http.js';
 import { deferred, Inbox, range } from '../support/inbox.js';
 import { makeHub, recorder, serve } from '../support/server.js';
+import { certificate } from '../support/system.js';
 
 const MiB = 1024 * 1024;
+
+const piecesOf = (bytes, size) =>
+  Readable.from(range(Math.ceil(bytes.length / size), (i) => bytes.subarray(i * size, (i + 1) * size)));
+
+/** A route for each way in which a body can go out. */
+function answerWith(app, body) {
+  app.handle('/whole', () => body).handle('/chunked', () => piecesOf(body, 100_000));
+  app.handle('/sized', (ctx) => {
+    piecesOf(body, 100_000).pipe(ctx.raw.response.setHeader('content-length', body.length));
+    return ctx.closed;
+  });
+  return ['/whole', '/chunked', '/sized'];
+}
 
 describe('either back end', () => {
   it('keeps the whole request, also after an await and after the answer', async () => {
@@ -126,6 +140,19 @@ describe('either back end', () => {
     client.flow();
     assert.ok(Buffer.concat(await client.messages.take(sent.length)).equals(Buffer.concat(sent)));
   });
+
+  for (const secure of [false, true]) {
+    it(`loses nothing of a download that meets a full socket${secure ? ', under TLS' : ''}`, async function () {
+      const pem = secure ? certificate(this) : undefined;
+      const { app, url } = await serve({}, pem);
+      const body = randomBytes(8 * MiB);
+      for (const path of answerWith(app, body)) {
+        const response = await open(url, path, { ca: pem?.cert });
+        for (let i = 0; i < 300; i++) await nextTurn();
+        assert.ok((await buffer(response)).equals(body), path);
+      }
+    });
+  }
 
   it('echoes an upload under backpressure both ways', async () => {
     const { app, port } = await serve({ limits: { maxBodySize: 64 * MiB } });
@@ -316,6 +343,41 @@ if (onUws) {
       assert.match(await socket.until('\r\n\r\n'), /^HTTP\/1.1 204.*connection: close/s);
       socket.write('cd');
       assert.match(await socket.ended, /GMT\r\n\r\n$/);
+    });
+
+    for (const size of [1, 8 * MiB]) {
+      it(`sends all of an early answer of ${size} bytes, and then closes the connection`, async () => {
+        const { app, port } = await serve({ limits: { closeTimeout: 200 } });
+        const body = randomBytes(size);
+        const ask = async (path) => {
+          const headers = { 'content-length': 2, connection: 'keep-alive' };
+          const response = await open(`http://127.0.0.1:${port}`, path, {
+            method: 'POST',
+            headers,
+            body: 'a',
+          });
+          assert.equal(response.headers.connection, 'close', path);
+          assert.ok((await buffer(response)).equals(body), path);
+        };
+        await Promise.all(answerWith(app, body).map(ask));
+      });
+    }
+
+    it('keeps no socket whose request ends after its answer', async () => {
+      const { app, port } = await serve({ limits: { closeTimeout: 200 } });
+      const ask = async (path) => {
+        const socket = await rawSocket(port, `POST ${path} HTTP/1.1\r\nHost: a\r\nContent-Length: 1\r\n\r\n`);
+        await socket.until(path === '/chunked' ? /body\r\n0\r\n(.+\r\n)?\r\n$/ : 'body');
+        socket.write('a');
+        assert.match(await socket.ended, /^HTTP\/1.1 200/);
+      };
+      await Promise.all(answerWith(app, Buffer.from('body')).map(ask));
+    });
+
+    it('cuts off an answer that is shorter than it says', async () => {
+      const { app, url } = await serve();
+      app.get('/', (ctx) => ctx.closed.then(void ctx.raw.response.setHeader('content-length', 9).end('abc')));
+      await assert.rejects(request(url, '/'), { code: 'ECONNRESET' });
     });
 
     it('closes a connection whose request comes before the last is answered', async () => {

@@ -1,17 +1,20 @@
 import type { BackendHost, ExchangeWatcher, Reply } from '../backend.js';
 import { hasNoBody } from '../response/headers.js';
 import { Head } from './head.js';
-import { Line } from './line.js';
+import { Line, PIECE } from './line.js';
 import type { NativeResponse } from './module.js';
 
 export interface AnswerTerms {
   readonly host: BackendHost;
+  readonly secure: boolean;
   /** Answers tell the client not to use the connection again. */
   readonly stopping: boolean;
 }
 
 /** How many milliseconds an answer waits for the rest of its request, which saves the connection. */
 const UPLOAD_GRACE = 50;
+/** As a header, this is the last chunk and a trailer. Unlike `end`, it leaves the socket in our hands. */
+const LAST_CHUNK = ['\r\n0\r\nx-early', '1\r\n'] as const;
 
 /** Writes one answer to a native response, no faster than the client reads. */
 export class Answer extends Line implements Reply {
@@ -33,6 +36,8 @@ export class Answer extends Line implements Reply {
   #awaited = false;
   #listening = false;
   #grace: NodeJS.Timeout | undefined;
+  /** Whether the rest of the request has been waited for in vain. */
+  #early = false;
   /** While the answer is out and the request is not in: what had arrived at the last look, and when to give up. */
   #linger: { received: number; until: number } | undefined;
 
@@ -58,11 +63,10 @@ export class Answer extends Line implements Reply {
     this.#ending = true;
     if (this.#form === 'sized') {
       this.#size = body === undefined ? 0 : (head.length ?? Buffer.byteLength(body));
-      this.#pending = body;
+      this.#pending = this.#size > 0 && body?.length ? body : undefined;
     }
     this.upload?.answered();
-    if (this.uploading) this.#grace = setTimeout(() => this.#answerEarly(), UPLOAD_GRACE);
-    else this.#flush();
+    this.#flush();
     return this.#complete === true;
   }
 
@@ -80,8 +84,10 @@ export class Answer extends Line implements Reply {
 
   write(bytes: Buffer): boolean {
     if (this.#form === 'empty' || bytes.length === 0) return true;
+    // Whatever follows a body of the stated length has nowhere to go.
+    if (this.#linger || !this.native) return this.#complete !== false;
     this.#add(bytes);
-    this.#awaited = this.blocked || this.#complete === false;
+    this.#awaited = this.blocked || this.#pending !== undefined || this.#complete === false;
     return !this.#awaited;
   }
 
@@ -108,16 +114,24 @@ export class Answer extends Line implements Reply {
   }
 
   override uploaded(): void {
+    if (this.#linger) {
+      // The body may still be being read when the socket closes.
+      this.upload = undefined;
+      // After a longer answer uWebSockets.js may keep its last bytes, so that waits for the client or the alarm.
+      if (this.#head) setImmediate(() => this.abort());
+      return;
+    }
     super.uploaded();
-    if (this.#linger) setImmediate(() => this.#hangUp());
-    else if (this.#stopGrace()) this.#flush();
+    if (this.#stopGrace()) this.writable();
   }
 
   override ring(): void {
     const linger = this.#linger;
-    const received = this.upload?.received ?? 0;
-    if (linger && (linger.received === received || this.host.wheel.now > linger.until)) return this.abort();
-    if (linger) linger.received = received;
+    if (linger) {
+      const received = this.upload?.received ?? linger.received;
+      if (linger.received === received || this.host.wheel.now > linger.until) return this.abort();
+      linger.received = received;
+    }
     super.ring();
   }
 
@@ -128,7 +142,7 @@ export class Answer extends Line implements Reply {
   }
 
   protected writable(): void {
-    if (!this.#listening || !this.native) return;
+    if (!this.native) return;
     this.blocked = false;
     this.#flush();
     if (!this.#awaited || this.#pending !== undefined) return;
@@ -146,71 +160,118 @@ export class Answer extends Line implements Reply {
   }
 
   #add(bytes: Buffer | undefined): void {
-    if (bytes) this.#pending = this.#pending ? Buffer.concat([Buffer.from(this.#pending), bytes]) : bytes;
+    if (bytes?.length)
+      this.#pending = this.#pending ? Buffer.concat([Buffer.from(this.#pending), bytes]) : bytes;
     if (!this.blocked) this.#flush();
   }
 
   #flush(): void {
     // Also with nothing to write: the end of a cork sends what uWebSockets.js keeps, which nothing else would.
-    this.corked((native) => this.#write(native));
+    while (this.corked((native) => this.#write(native)));
     if (this.blocked && this.native) {
       this.#listen();
       this.watchTimeout();
-    } else if (this.#ending && !this.native) {
+    } else if (this.#ending && (!this.native || this.#linger)) {
       this.#settle(true);
     }
   }
 
-  #write(native: NativeResponse): void {
-    const head = this.#head;
-    const empty = this.#form === 'empty' || (this.#form === 'sized' && this.#size === 0);
-    if (this.#pending === undefined && !this.#ending) return;
-    // Only `end` can have the socket closed, and it keeps all that the socket does not take.
-    const whole = head && this.#ending && this.#form === 'sized' && this.#closes;
-    if (head) {
-      if (!whole && (this.#closes || this.#terms.stopping)) head.add('connection', 'close');
-      if (!whole && empty && (this.#form === 'sized' || head.length !== undefined))
-        head.add('content-length', this.#form === 'sized' ? 0 : (head.length as number));
-      native.writeStatus(head.bytes);
-      this.#head = undefined;
-    }
-    if (whole) native.end(this.#pending, true);
+  /** Writes what one cork may hold. True if more can follow at once. */
+  #write(native: NativeResponse): boolean {
+    if (this.#linger || (this.#pending === undefined && !this.#ending)) return false;
+    if (this.#form === 'chunked') return this.#writeChunked(native);
+    if (this.#form === 'sized' && this.#size > 0) return this.#writeSized(native);
+    if (this.uploading) return this.#graceIsOver() && this.#answerEarly(native);
+    if (this.#form === 'sized' && this.#closes) return this.#writeAndClose(native);
+    this.#writeHead(native, this.#statedLength);
     // Given a length, older builds never take the answer for complete.
-    else if (empty) native.endWithoutBody();
-    else if (!(this.#form === 'sized' ? this.#writeSized(native) : this.#writeChunked(native))) return;
-    this.#pending = undefined;
-    this.release();
+    native.endWithoutBody();
+    return this.#done();
   }
 
-  /** True if the body is complete. */
   #writeSized(native: NativeResponse): boolean {
-    const pending = this.#pending;
-    if (pending === undefined) {
-      // The body is shorter than it was said to be.
+    const { uploading } = this;
+    let piece = this.#pending;
+    if (piece === undefined) {
+      // The body is not as long as it was said to be.
       this.abort();
       return false;
     }
-    if (native.tryEnd(pending, this.#size)[1]) return true;
+    const small = this.#size <= PIECE;
+    // Under TLS a write that failed must be repeated exactly, which older builds do only for what fits the cork.
+    if (!small && (this.#terms.secure || uploading)) {
+      piece = (this.#pending = bytesOf(piece)).subarray(0, PIECE);
+      if (!this.fitsCork(piece.length)) return false;
+    }
+    const early = uploading && this.#offset + Buffer.byteLength(piece) >= this.#size;
+    if (early && !this.#graceIsOver()) return false;
+    if (early && this.#head) return this.#answerEarly(native);
+    if (this.#head && small && this.#ending && this.#closes && Buffer.byteLength(piece) === this.#size)
+      return this.#writeAndClose(native);
+
+    this.#writeHead(native);
+    // The length is out by now, so a greater one only keeps the answer from counting as complete.
+    if (native.tryEnd(piece, early ? Number.MAX_SAFE_INTEGER : this.#size)[1]) return this.#done();
     const taken = native.getWriteOffset() - this.#offset;
-    const rest = (typeof pending === 'string' ? Buffer.from(pending) : pending).subarray(taken);
     this.#offset += taken;
-    this.blocked = rest.length > 0;
-    this.#pending = this.blocked ? rest : undefined;
-    return false;
+    this.blocked = taken < Buffer.byteLength(piece);
+    this.#drop(taken);
+    return early && !this.blocked ? this.#startLinger() : !this.blocked;
   }
 
   #writeChunked(native: NativeResponse): boolean {
-    let rest = this.#pending as Buffer | undefined;
-    while (rest?.length && !this.blocked) {
-      // Only a write tells whether the chunk before has left, so it is asked with a single byte.
-      const size = this.#kept ? 1 : rest.length;
+    const rest = this.#pending as Buffer | undefined;
+    // Only a write tells whether the chunk before has left, so it is asked with a single byte.
+    const size = Math.min(rest?.length ?? 0, this.#kept ? 1 : PIECE);
+    if (!this.fitsCork(size)) return false;
+    if (rest) {
+      this.#writeHead(native);
       this.blocked = this.#kept = !native.write(rest.subarray(0, size));
-      rest = rest.subarray(size);
+      this.#drop(size);
+      if (this.blocked) return false;
+      if (this.#pending) return true;
     }
-    this.#pending = rest?.length ? rest : undefined;
-    if (this.blocked || !this.#ending) return false;
-    native.end();
-    return true;
+    if (!this.#ending) return false;
+    if (!this.uploading) {
+      this.#writeHead(native);
+      native.end();
+      return this.#done();
+    }
+    if (!this.#graceIsOver()) return false;
+    if (this.#head) return this.#answerEarly(native);
+    native.writeHeader(...LAST_CHUNK);
+    return this.#startLinger();
+  }
+
+  /** Only `end` can have the socket closed. It keeps all that the socket does not take, so it is for small bodies. */
+  #writeAndClose(native: NativeResponse): false {
+    native.writeStatus((this.#head as Head).bytes);
+    native.end(this.#pending, true);
+    return this.#done();
+  }
+
+  #writeHead(native: NativeResponse, length?: number): void {
+    const head = this.#head;
+    if (!head) return;
+    if (this.#closes || this.#terms.stopping || this.uploading) head.add('connection', 'close');
+    if (length !== undefined) head.add('content-length', length);
+    native.writeStatus(head.bytes);
+    this.#head = undefined;
+  }
+
+  get #statedLength(): number | undefined {
+    return this.#form === 'empty' ? this.#head?.length : this.#size;
+  }
+
+  #drop(count: number): void {
+    const rest = bytesOf(this.#pending as string | Buffer).subarray(count);
+    this.#pending = rest.length > 0 ? rest : undefined;
+  }
+
+  #done(): false {
+    this.#pending = undefined;
+    this.release();
+    return false;
   }
 
   #listen(): void {
@@ -224,28 +285,35 @@ export class Answer extends Line implements Reply {
     });
   }
 
-  /**
-   * Answers a client that is still sending. uWebSockets.js is not told that the answer is complete, or it would
-   * close the socket at once, which resets the client before it has read: RFC 9112, section 9.6.
-   */
-  #answerEarly(): void {
-    const head = this.#head as Head;
-    const length = this.#form === 'sized' ? this.#size : head.length;
-    const { wheel, limits } = this.host;
-    this.#grace = undefined;
-    if (length !== undefined) head.add('content-length', length);
-    this.corked((native) => native.writeStatus(head.add('connection', 'close').withBody(this.#pending)));
-    this.#linger = { received: this.upload?.received ?? 0, until: wheel.now + limits.bodyTimeout };
-    wheel.set(this, Math.min(limits.closeTimeout, limits.bodyTimeout));
-    this.#settle(true);
+  /** Starts the wait for the rest of the request, if it has not begun. */
+  #graceIsOver(): boolean {
+    if (this.#early) return true;
+    this.#grace ??= setTimeout(() => {
+      this.#early = this.#stopGrace();
+      this.writable();
+    }, UPLOAD_GRACE);
+    return false;
   }
 
-  #hangUp(): void {
-    const { native } = this;
-    // The body may still be being read.
-    this.upload = undefined;
-    this.release();
-    if (native) native.close();
+  /** Writes the head and the whole of a small body. */
+  #answerEarly(native: NativeResponse): false {
+    const head = this.#head as Head;
+    const length = this.#statedLength;
+    if (length !== undefined) head.add('content-length', length);
+    native.writeStatus(head.add('connection', 'close').withBody(this.#pending));
+    return this.#startLinger();
+  }
+
+  /**
+   * The answer is out, and the client is still sending. If uWebSockets.js knew that, it would either close the socket
+   * at once, which resets the client before it has read (RFC 9112, section 9.6), or keep it for ever.
+   */
+  #startLinger(): false {
+    const { wheel, limits } = this.host;
+    this.#pending = undefined;
+    this.#linger = { received: this.upload?.received ?? 0, until: wheel.now + limits.bodyTimeout };
+    wheel.set(this, Math.min(limits.closeTimeout, limits.bodyTimeout));
+    return false;
   }
 
   #stopGrace(): boolean {
@@ -265,4 +333,8 @@ export class Answer extends Line implements Reply {
   #tell(): void {
     queueMicrotask(() => this.#watcher?.ended(this.#complete as boolean));
   }
+}
+
+function bytesOf(body: string | Buffer): Buffer {
+  return typeof body === 'string' ? Buffer.from(body) : body;
 }

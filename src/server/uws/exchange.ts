@@ -11,7 +11,6 @@ import { Answer, type AnswerTerms } from './answer.js';
 import type { NativeRequest, NativeResponse } from './module.js';
 
 export interface ExchangeTerms extends AnswerTerms {
-  readonly secure: boolean;
   sinkTerms(settings: UpgradeTerms['settings']): SinkTerms;
 }
 

@@ -1,3 +1,4 @@
+import { CORK_SIZE } from '../../transport/uws/native.js';
 import type { Alarm } from '../../transport/wheel.js';
 import type { BackendHost } from '../backend.js';
 import type { NativeResponse } from './module.js';
@@ -7,6 +8,10 @@ import { Upload, type UploadOwner } from './upload.js';
 const RENEWAL = 4000;
 /** In milliseconds. */
 const RETRY = 10;
+/** Room for the framing of a chunk, and of the last one. */
+const FRAMING = 32;
+/** The most bytes of a body that fit in one cork. */
+export const PIECE = CORK_SIZE - FRAMING;
 
 /** The socket under one request: whether it may still be touched, whether it is read, and its native timeout. */
 export abstract class Line implements Alarm, UploadOwner {
@@ -19,6 +24,9 @@ export abstract class Line implements Alarm, UploadOwner {
   protected blocked = false;
   /** True while the request's own callback runs, which is corked. */
   protected fresh = true;
+  /** Whether a read of this socket may be under way. All that is written during one shares its cork. */
+  #reading = true;
+  #gathered = 0;
   #paused = false;
   #pausing = false;
   #retry: NodeJS.Timeout | undefined;
@@ -34,7 +42,10 @@ export abstract class Line implements Alarm, UploadOwner {
 
   receive(): void {
     const upload = (this.upload = new Upload(this));
-    this.native?.onData((chunk, last) => upload.add(chunk, last));
+    this.native?.onData((chunk, last) => {
+      this.#reading = true;
+      upload.add(chunk, last);
+    });
     this.watchTimeout();
   }
 
@@ -80,15 +91,34 @@ export abstract class Line implements Alarm, UploadOwner {
     if (this.due === 0) this.host.wheel.set(this, RENEWAL);
   }
 
-  /** Writes in one system call. */
-  protected corked(write: (native: NativeResponse) => void): void {
+  /** Writes in one system call, and returns what `write` does. */
+  protected corked<Result>(write: (native: NativeResponse) => Result): Result | undefined {
     const { native } = this;
-    if (!native) return;
+    if (!native) return undefined;
+    let result: Result | undefined;
     // A write can turn the events back on by itself, and `resume` would then turn them off.
     const paused = this.#unpause();
-    if (this.fresh) write(native);
-    else native.cork(() => write(native));
+    if (this.fresh) result = write(native);
+    else native.cork(() => (result = write(native)));
     if (paused) this.#pauseIfFull();
+    return result;
+  }
+
+  /**
+   * Whether a piece may be written now. If not, `writable` is called when it may. A write that overflows the cork
+   * just as the socket is full is lost.
+   */
+  protected fitsCork(size: number): boolean {
+    if (!this.#reading) return true;
+    if (this.#gathered === 0) {
+      setImmediate(() => {
+        const refused = this.#gathered > CORK_SIZE;
+        this.#reading = false;
+        this.#gathered = 0;
+        if (refused) this.writable();
+      });
+    }
+    return (this.#gathered += size + FRAMING) <= CORK_SIZE;
   }
 
   /** The native response has done its work. */

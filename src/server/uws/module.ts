@@ -25,6 +25,7 @@ export interface NativeRequest {
 export interface NativeResponse {
   cork(write: () => void): unknown;
   writeStatus(status: string | Uint8Array): unknown;
+  writeHeader(name: string, value: string): unknown;
   /** Writes what the socket takes of a body of `size` bytes. The second result tells that it is complete. */
   tryEnd(bytes: string | Uint8Array, size: number): [boolean, boolean];
   getWriteOffset(): number;
@@ -65,7 +66,6 @@ export interface NativeBehavior {
 export interface NativeApp {
   any(pattern: string, handler: (response: NativeResponse, request: NativeRequest) => void): unknown;
   ws(pattern: string, behavior: NativeBehavior): unknown;
-  publish(topic: string, payload: Uint8Array, binary: boolean, compress: boolean): boolean;
   listen(host: string, port: number, flags: number, bound: (socket: object | false) => void): unknown;
   /** Closes every socket. */
   close(): unknown;
