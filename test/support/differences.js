@@ -24,13 +24,13 @@ export const DIFFERENCES = {
   pipelining: [
     'Pipelined requests',
     'Answered in order',
-    'The connection closes if one comes before the last is answered',
+    'The connection closes if one comes before the last is answered. Answers with no body pile up without a limit for a client that never reads',
   ],
   expect: ['`Expect: 100-continue`', 'Invited only when the body is read', 'Always invited'],
   earlyAnswer: [
     'An answer before the body has arrived',
     'The connection stays open',
-    'The connection closes after it',
+    'The connection closes after it. If it is chunked, it can end with the trailer `x-early`',
   ],
   streamStart: ['The start of a stream', 'The head alone', 'The head and one keep-alive'],
   raw: [
@@ -39,7 +39,7 @@ export const DIFFERENCES = {
     'Stand-ins with no real socket, so none can be taken over',
   ],
   badFrame: [
-    'A malformed frame, or a message over twice `maxMessageSize`',
+    'A malformed frame, or a message over twice `maxMessageSize` plus 64 KiB',
     'A close frame with the code and the cause',
     'The client is cut off. The server gets the reason if the build tells it. Older builds take some malformed frames',
   ],

@@ -2,8 +2,9 @@
 import assert from 'node:assert/strict';
 import { randomBytes } from 'node:crypto';
 import { once } from 'node:events';
-import { readFileSync } from 'node:fs';
+import { readFileSync, writeFileSync } from 'node:fs';
 import { Agent, createServer as createNodeServer } from 'node:http';
+import { join } from 'node:path';
 import { Readable } from 'node:stream';
 import { buffer } from 'node:stream/consumers';
 import { setImmediate as nextTurn } from 'node:timers/promises';
@@ -21,7 +22,7 @@ import { watchEngine } from '../support/engine.js';
 import { open, rawSocket, request } from '../support/http.js';
 import { deferred, Inbox, range } from '../support/inbox.js';
 import { makeHub, recorder, serve } from '../support/server.js';
-import { certificate } from '../support/system.js';
+import { certificate, tempFolder } from '../support/system.js';
 
 const MiB = 1024 * 1024;
 
@@ -234,6 +235,35 @@ describe('either back end', () => {
       [201, ['a=1; Path=/'], [{ a: 1 }, '127.0.0.1']],
     );
     assert.ok((await request(url, '/large')).bytes.equals(large));
+  });
+
+  it('survives a client that leaves while the raw request is read with no error listener', async () => {
+    const { app, port } = await serve();
+    const [reading, closed] = [deferred(), deferred()];
+    app.post('/', (ctx) =>
+      ctx.closed.then(void ctx.raw.request.on('data', reading.resolve).on('close', closed.resolve)),
+    );
+    const socket = await rawSocket(port, 'POST / HTTP/1.1\r\nHost: a\r\nContent-Length: 9\r\n\r\nab');
+    assert.equal(String(await reading), 'ab');
+    socket.destroy();
+    await closed;
+  });
+
+  it('lets Express cut off an answer that failed, and tidy up after a client that left', async () => {
+    const { app, url } = await serve();
+    const folder = tempFolder();
+    writeFileSync(join(folder, 'large'), Buffer.alloc(32 * MiB));
+    const [fail, outcome] = [deferred(), deferred()];
+    const inner = express()
+      .set('env', 'test')
+      .get('/fails', (_, res, next) => fail.then(next, void res.write('a')))
+      .get('/file', (_, res) => res.sendFile('large', { root: folder }, outcome.resolve));
+    app.fallback((ctx) => ctx.closed.then(void inner(ctx.raw.request, ctx.raw.response)));
+    const response = await open(url, '/fails');
+    fail.resolve(new Error('failed'));
+    await assert.rejects(buffer(response), { code: 'ECONNRESET' });
+    (await open(url, '/file')).destroy();
+    assert.ok((await outcome) instanceof Error);
   });
 
   it('streams through a raw response that middleware has touched', async () => {

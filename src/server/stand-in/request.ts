@@ -10,8 +10,9 @@ import { announcesBody, joinedHeader } from '../request/header-list.js';
 class StandInSocket extends EventEmitter {
   readonly remoteAddress: string;
   readonly encrypted: boolean | undefined;
-  readonly readable = true;
-  readonly writable = true;
+  readable = true;
+  writable = true;
+  destroyed = false;
 
   constructor({ peerAddress, secure }: Exchange) {
     super();
@@ -23,8 +24,21 @@ class StandInSocket extends EventEmitter {
     return isIPv6(this.remoteAddress) ? 'IPv6' : 'IPv4';
   }
 
-  /** The rest have nothing to act on. */
+  /** A stand-in response that is under way is cut off with it. */
   destroy(): this {
+    if (this.destroyed) return this;
+    this.destroyed = true;
+    this.readable = this.writable = false;
+    this.emit('close');
+    return this;
+  }
+
+  /** The rest have nothing to act on. */
+  cork(): this {
+    return this;
+  }
+
+  uncork(): this {
     return this;
   }
 
@@ -59,8 +73,24 @@ export function standInRequest(exchange: Exchange): IncomingMessage {
   request.headers = headers;
   // On the object itself, because Express replaces its prototype.
   request._read = announcesBody(exchange) ? readerOf(request, exchange) : endAtOnce;
+  request._destroy = destroyRequest;
   request.complete = request._read === endAtOnce;
   return request;
+}
+
+/** Node's own would throw, as the socket is no stream. Like it, this tells an error only to those who listen. */
+function destroyRequest(
+  this: IncomingMessage,
+  error: Error | null,
+  done: (error: Error | null) => void,
+): void {
+  if (!this.complete || !this.readableEnded) {
+    Reflect.set(this, 'aborted', true);
+    this.emit('aborted');
+    // Node's stream helpers take the socket away to spare it.
+    (this.socket as Socket | null)?.destroy();
+  }
+  process.nextTick(() => done(this.listenerCount('error') > 0 ? error : null));
 }
 
 function endAtOnce(this: IncomingMessage): void {

@@ -1,4 +1,5 @@
 import { ServerResponse, type IncomingMessage } from 'node:http';
+import type { Socket } from 'node:net';
 
 import { bufferOf } from '../../transport/payload.js';
 import { Slice } from '../../types/slice.js';
@@ -14,6 +15,8 @@ type Done = () => void;
 export class StandInResponse implements Reply {
   readonly response: ServerResponse;
   readonly #reply: Reply;
+  readonly #socket: Socket | null;
+  readonly #cut = (): void => this.abort();
   readonly #queue = new Slice<{ bytes: Buffer; done: Done | undefined }>();
   #watcher: ExchangeWatcher | undefined;
   #blocked = false;
@@ -22,6 +25,9 @@ export class StandInResponse implements Reply {
   constructor(request: IncomingMessage, reply: Reply, watcher: ExchangeWatcher | undefined) {
     this.#reply = reply;
     this.#watcher = watcher;
+    this.#socket = request.socket;
+    // Express destroys the socket when an answer fails half way.
+    (this.#socket as Socket | null)?.once('close', this.#cut);
     // On the object itself, because Express replaces its prototype.
     this.response = Object.assign(new ServerResponse(request), {
       write: (...args: unknown[]) => this.#write(args),
@@ -75,6 +81,7 @@ export class StandInResponse implements Reply {
     // Session middleware sets its cookie when the head is written.
     const headers = headerListOf(this.response.writeHead(101));
     this.#over = true;
+    this.#socket?.off('close', this.#cut);
     this.response.emit('close');
     return headers;
   }
@@ -137,7 +144,14 @@ export class StandInResponse implements Reply {
 
   #ended(complete: boolean): void {
     this.#over = this.response.destroyed = true;
-    if (complete) this.response.emit('finish');
+    const socket = this.#socket?.off('close', this.#cut);
+    if (complete) {
+      this.response.emit('finish');
+    } else if (socket) {
+      // `on-finished`, by which Express closes its files, learns of a lost client only from the response's socket.
+      Object.assign(this.response, { socket }).emit('socket', socket);
+      socket.destroy();
+    }
     this.response.emit('close');
     this.#watcher?.ended(complete);
   }
