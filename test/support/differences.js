@@ -12,9 +12,9 @@ export const DIFFERENCES = {
     'Refused: `attach`, `http2`, `tls`, `perMessageDeflate.level`, and the limits `headersTimeout`, `keepAliveTimeout`, `maxHeaderSize`, `maxStreams` and `maxFragments`',
   ],
   parser: [
-    'A head that is malformed, slow or over 4 KiB',
+    'A head that is malformed, slow, over 4 KiB or of about 100 lines',
     'A problem answer that names the cause. The limit is 32 KiB',
-    'Its own answer, or none and a close within 12 s. So too for no `Host`, and a target that is no path. Older builds take only the nine standard methods and header names without `_`',
+    'Its own answer, or none and a close within 12 s. So too for no `Host`, and a target that is no path. Older builds take only about 50 lines, the nine standard methods and header names without `_`',
   ],
   headers: [
     'Headers',

@@ -117,7 +117,7 @@ export class Answer extends Line implements Reply {
     if (this.#linger) {
       // The body may still be being read when the socket closes.
       this.upload = undefined;
-      // After a longer answer uWebSockets.js may keep its last bytes, so that waits for the client or the alarm.
+      // With the head still here, all went out in one write. Otherwise the last bytes get until the alarm.
       if (this.#head) setImmediate(() => this.abort());
       return;
     }
