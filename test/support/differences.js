@@ -12,9 +12,9 @@ export const DIFFERENCES = {
     'Refused: `attach`, `http2`, `tls`, `perMessageDeflate.level`, and the limits `headersTimeout`, `keepAliveTimeout`, `maxHeaderSize`, `maxStreams` and `maxFragments`',
   ],
   parser: [
-    'A head that is malformed, slow or over 4 KiB',
+    'A head that is malformed, slow, over 4 KiB or of about 100 lines',
     'A problem answer that names the cause. The limit is 32 KiB',
-    'Its own answer, or none and a close within 12 s. So too for no `Host`, and a target that is no path. Older builds take only the nine standard methods and header names without `_`',
+    'Its own answer, or none and a close within 12 s. So too for no `Host`, and a target that is no path. Older builds take only about 50 lines, the nine standard methods and header names without `_`',
   ],
   headers: [
     'Headers',
@@ -24,13 +24,13 @@ export const DIFFERENCES = {
   pipelining: [
     'Pipelined requests',
     'Answered in order',
-    'The connection closes if one comes before the last is answered',
+    'The connection closes if one comes before the last is answered. Answers with no body pile up without a limit for a client that never reads',
   ],
   expect: ['`Expect: 100-continue`', 'Invited only when the body is read', 'Always invited'],
   earlyAnswer: [
     'An answer before the body has arrived',
     'The connection stays open',
-    'The connection closes after it',
+    'The connection closes after it. If it is chunked, it can end with the trailer `x-early`',
   ],
   streamStart: ['The start of a stream', 'The head alone', 'The head and one keep-alive'],
   raw: [
@@ -39,7 +39,7 @@ export const DIFFERENCES = {
     'Stand-ins with no real socket, so none can be taken over',
   ],
   badFrame: [
-    'A malformed frame, or a message over twice `maxMessageSize`',
+    'A malformed frame, or a message over twice `maxMessageSize` plus 64 KiB',
     'A close frame with the code and the cause',
     'The client is cut off. The server gets the reason if the build tells it. Older builds take some malformed frames',
   ],
