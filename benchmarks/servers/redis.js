@@ -9,7 +9,7 @@ import { Redis } from 'ioredis';
 
 let admin;
 
-/** Redis with its append-only file, as the manual advises. It ends with this process. */
+/** Redis with its append-only file, at the default of one fsync a second. It ends with this process. */
 export async function start() {
   const probe = createServer().listen(0, '127.0.0.1');
   await once(probe, 'listening');

@@ -72,10 +72,7 @@ function requireUser(ctx, next) {
 /** People get a page. Scripts get the default, a problem answer in JSON. */
 function showError(error, ctx) {
   if (accepts(ctx, ['application/json', 'text/html']) !== 'text/html') return undefined;
-  if (ctx.status === 401) {
-    redirect(ctx, '/login');
-    return ctx.send();
-  }
+  if (ctx.status === 401) return redirect(ctx, '/login');
   const detail = ctx.status < 500 ? error.message : 'Something went wrong on our side';
   return render(ctx, 'error', { status: ctx.status, detail, requestId: ctx.state.requestId });
 }

@@ -38,7 +38,7 @@ export function addUploads(members, hub, folder) {
     if (!file) throw new HttpError(404, 'This file is no longer kept');
     // A false claim to be a picture does no harm: `nosniff` holds the browser to the type that we send.
     const type = file.picture ?? 'application/octet-stream';
-    return sendFile(ctx, ctx.params.id, { root: folder, type, download: file.name });
+    return sendFile(ctx, ctx.params.id, { root: folder, type, download: file.name, private: true });
   });
 }
 

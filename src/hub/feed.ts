@@ -1,6 +1,7 @@
+import { Audience } from './audience.js';
 import type { Broker, Entry, Position, TopicListener } from './broker.js';
 import { CursorCodec } from './cursor.js';
-import { Delivery, type Batch, type Notice } from './envelope.js';
+import { Delivery, type Batch } from './envelope.js';
 
 /** A subscription or a long-poll that uses a feed. */
 export interface FeedUser {
@@ -15,11 +16,6 @@ export interface FeedOwner {
   starting(feed: Feed, start: Promise<void>): void;
   /** Nobody may join the feed any more. Called once. */
   retired(feed: Feed): void;
-}
-
-export interface LiveUser {
-  deliver(delivery: Delivery): void;
-  notify(notice: Notice): void;
 }
 
 /** Collects a feed's entries while its owner waits for something else. */
@@ -43,10 +39,7 @@ export class Feed implements TopicListener {
   readonly taps = new Set<Tap>();
   /** The answer that the long-polls of this turn got. */
   answer: { key: string; batch: Batch } | undefined;
-  readonly #live = new Set<LiveUser>();
-  /** While an entry is handed out: those who came meanwhile. Their cursor is already past it. */
-  #latecomers: Set<LiveUser> | undefined;
-  #delivering = false;
+  readonly audience = new Audience();
   readonly #users = new Set<FeedUser>();
   readonly #owner: FeedOwner;
   #unstarted: number;
@@ -77,15 +70,6 @@ export class Feed implements TopicListener {
     for (const topic of this.topics) this.broker.unlisten(topic, this);
   }
 
-  follow(user: LiveUser): void {
-    (this.#delivering ? (this.#latecomers ??= new Set()) : this.#live).add(user);
-  }
-
-  unfollow(user: LiveUser): void {
-    this.#live.delete(user);
-    this.#latecomers?.delete(user);
-  }
-
   tap(): Tap {
     const tap: Tap = { entries: [], broken: false };
     this.taps.add(tap);
@@ -108,9 +92,7 @@ export class Feed implements TopicListener {
       this.#onStart = undefined;
       for (const user of [...this.#users]) if (this.#users.has(user)) user.begin();
     } else if (this.#unstarted === 0) {
-      const notice = { cursor: this.cursor, gap: true };
-      // A copy: one who joins meanwhile starts after the gap.
-      for (const user of [...this.#live]) if (this.#live.has(user)) user.notify(notice);
+      this.audience.notify({ cursor: this.cursor, gap: true });
       for (const tap of this.taps) {
         tap.broken = true;
         tap.wake?.();
@@ -127,13 +109,7 @@ export class Feed implements TopicListener {
       tap.entries.push(entry);
       tap.wake?.();
     }
-    if (this.#live.size === 0) return;
-    const delivery = new Delivery(entry, this.cursor);
-    this.#delivering = true;
-    for (const user of this.#live) user.deliver(delivery);
-    this.#delivering = false;
-    for (const user of this.#latecomers ?? []) this.#live.add(user);
-    this.#latecomers = undefined;
+    if (!this.audience.empty) this.audience.deliver(new Delivery(entry, this.cursor));
   }
 
   fail(error?: Error): void {

@@ -1,14 +1,16 @@
 import { setImmediate as nextTurn, setTimeout as sleep } from 'node:timers/promises';
 
+import type { Burst } from '../transport/burst.js';
 import { closeReason, type CloseKind } from '../transport/close-reasons.js';
 import { Connection } from '../transport/connection.js';
 import { Message } from '../transport/message.js';
 import { SseConn } from '../transport/stream/sse.js';
 import { guard } from '../types/checks.js';
 import { toError } from '../types/errors.js';
+import type { LiveUser } from './audience.js';
 import type { PageLimit, Position } from './broker.js';
 import { Delivery, type Notice } from './envelope.js';
-import type { Feed, FeedUser, LiveUser } from './feed.js';
+import type { Feed, FeedUser } from './feed.js';
 import { isOutage } from './outage-filter.js';
 import { Replay } from './replay.js';
 
@@ -88,6 +90,10 @@ export class FeedSubscription implements Subscription, FeedUser, LiveUser {
     return [...this.feed.topics];
   }
 
+  get takesBursts(): boolean {
+    return this.#connection?.host.dropsMessages === false;
+  }
+
   get ready(): Promise<Notice | undefined> {
     if (this.#start || !this.#active) return Promise.resolve(this.#start);
     return new Promise((resolve) => (this.#waiters ??= []).push(resolve));
@@ -97,7 +103,7 @@ export class FeedSubscription implements Subscription, FeedUser, LiveUser {
     if (!this.#active) return;
     this.#active = false;
     this.#wake();
-    this.feed.unfollow(this);
+    this.feed.audience.delete(this);
     this.feed.leave(this);
     this.#owner.removed(this);
   }
@@ -106,7 +112,7 @@ export class FeedSubscription implements Subscription, FeedUser, LiveUser {
     if (this.#after) {
       this.#catchUp(new Replay(this.feed, this.#after)).catch((error: unknown) => this.end(toError(error)));
     } else {
-      this.feed.follow(this);
+      this.feed.audience.add(this);
       this.notify({ cursor: this.feed.cursor, gap: false });
     }
   }
@@ -122,6 +128,10 @@ export class FeedSubscription implements Subscription, FeedUser, LiveUser {
     const { except } = delivery.entry;
     if (except !== undefined && except === this.subscriber.id) return;
     this.#send(this.#envelope ? delivery.wrapped : delivery.plain);
+  }
+
+  deliverBurst(plain: Burst, wrapped: () => Burst): void {
+    this.#connection?.deliverBurst(this.#envelope ? wrapped() : plain);
   }
 
   notify(notice: Notice): void {
@@ -164,7 +174,7 @@ export class FeedSubscription implements Subscription, FeedUser, LiveUser {
         }
         if (step.caughtUp && this.#isActive()) {
           feed.advance(replay.positions);
-          feed.follow(this);
+          feed.audience.add(this);
           return;
         }
       } catch (error) {

@@ -4,6 +4,7 @@ import { setImmediate as nextTurn } from 'node:timers/promises';
 import { guard } from '../types/checks.js';
 import { TidewireError, toError } from '../types/errors.js';
 import { GuardedEmitter } from '../types/guarded-emitter.js';
+import { endBurst, type Burst } from './burst.js';
 import { chosenReason, closeReason, isSendableCode, turnsAway, type CloseReason } from './close-reasons.js';
 import type { Host } from './host.js';
 import { WRITE_SIZE } from './limits.js';
@@ -221,8 +222,14 @@ export abstract class Connection<
   }
 
   /** @internal */
+  deliverBurst(burst: Burst): void {
+    if (this.#phase === 'open') this.outbox.pushBurst(burst, this.#wire);
+  }
+
+  /** @internal */
   closeWith(reason: CloseReason, error?: Error): void {
     if (this.#phase !== 'open') return;
+    endBurst();
     this.#phase = 'flushing';
     this.#reason = reason;
     // Until the queue is out, the outbox's deadline applies.

@@ -1,3 +1,4 @@
+import { endBurst } from './burst.js';
 import type { Connection } from './connection.js';
 import type { ConnectionLimits } from './limits.js';
 import type { Outbox } from './outbox.js';
@@ -17,8 +18,8 @@ export interface HostOptions {
   released: () => void;
 }
 
-/** The outboxes of each kind that one turn flushes. That is about two milliseconds of small writes. */
-const SLICE = 512;
+/** The outboxes of each kind that one turn flushes. That is about four milliseconds of small writes. */
+const SLICE = 1024;
 
 /** What the connections of one server share: settings, the wheel, and the flush at the end of each turn. */
 export class Host {
@@ -73,6 +74,7 @@ export class Host {
 
   /** Replies go first. A broadcast leaves in slices, and between two the event loop serves others. */
   readonly #flush = (): void => {
+    endBurst();
     const singles = this.#singles;
     const crowd = this.#crowd;
     this.#singles = [];

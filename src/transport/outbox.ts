@@ -1,8 +1,9 @@
 import { Backlog } from './backlog.js';
+import { endBurst, type Burst } from './burst.js';
 import { closeReason, type CloseReason } from './close-reasons.js';
 import type { Host } from './host.js';
 import { WRITE_SIZE } from './limits.js';
-import { Frame, type Message } from './message.js';
+import { Frame, type Message, type Wire } from './message.js';
 import { Run } from './run.js';
 import type { Sink } from './sink.js';
 import type { Alarm } from './wheel.js';
@@ -49,6 +50,7 @@ export class Outbox implements Alarm {
   }
 
   get size(): number {
+    endBurst();
     return this.#held + (this.#run?.size ?? 0);
   }
 
@@ -64,6 +66,7 @@ export class Outbox implements Alarm {
 
   /** Queues a frame. False if the sender should wait. A `vital` frame is never dropped: it overflows. */
   push(frame: Frame, vital: boolean): boolean {
+    endBurst();
     const run = this.#run;
     const turn = (run === undefined ? 0 : run.size) + frame.size;
     const roomy = this.#held + turn <= this.#host.limits.highWaterMark;
@@ -71,6 +74,12 @@ export class Outbox implements Alarm {
     if (run === undefined) this.#host.schedule(this, frame.opening !== undefined);
     this.#run = Run.append(run, frame);
     return roomy;
+  }
+
+  /** The cap is checked at the next `push`. */
+  pushBurst(burst: Burst, wire: Wire): void {
+    if (this.#run === undefined) this.#host.schedule(this, true);
+    this.#run = burst.after(this.#run, wire);
   }
 
   /** Asks for a call of `emptied`. */

@@ -69,7 +69,7 @@ function follow(url, token, follower) {
 describe('three gateways behind nginx', () => {
   it('lose nothing while one is killed, one is drained and Redis restarts', async function () {
     this.timeout(120_000);
-    const redis = await startRedis(this, { appendOnly: true });
+    const redis = await startRedis(this, { appendOnly: true, args: ['--appendfsync', 'always'] });
     const flags = ['--redis', redis.url, '--trust-proxy=loopback', '--history=100000', '--public-metrics'];
     const nodes = await Promise.all(range(3, () => startGateway(...flags, ENV)));
     const log = join(tempFolder(), 'access.log');

@@ -127,7 +127,7 @@ describe('staticFiles', () => {
       'env',
       'loop',
       'pipe',
-      'a'.repeat(5000),
+      'a'.repeat(3000),
       encodeURIComponent(join(top, 'secret.txt')),
     ]) {
       const { status, text } = await get(path);

@@ -59,7 +59,7 @@ const websocket: Follower = ({ url, headers, signal }, take) =>
 const sse: Follower = async (target, take) => {
   const input = await request({ ...target, headers: { ...target.headers, accept: 'text/event-stream' } });
   let cause = 'the stream ended';
-  for await (const line of createInterface({ input })) {
+  for await (const line of createInterface({ input }).on('error', () => undefined)) {
     if (line.startsWith('data: {"code"')) cause = `closed with ${line.slice(6)}`;
     else if (line.startsWith('data: ')) take(parse(line.slice(6)));
   }

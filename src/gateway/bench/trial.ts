@@ -118,7 +118,7 @@ export class Trial {
     const { size, subscribers, topics } = this.#plan;
     this.#inFlight++;
     try {
-      await text(await request(this.#target(number, agent), String(number).padEnd(size, 'x')));
+      await text(await request(this.#target(number, agent), String(number).padEnd(size, '.')));
       this.#published++;
       this.#expected += Math.ceil((subscribers - (number % topics)) / topics);
     } catch (error) {

@@ -16,6 +16,7 @@ export interface RedirectOptions {
 
 /** All that RFC 3986 keeps out of a URI. Browsers drop or reinterpret some of it, such as tabs and backslashes. */
 const NOT_URI = /[^\w!#$%&'()*+,./:;=?@[\]~-]+|%(?![\da-f]{2})/gi;
+const NO_BODY = new Uint8Array(0);
 const ABSOLUTE = /^(?:[a-z][a-z\d+.-]*:|\/\/)/i;
 
 /**
@@ -25,9 +26,7 @@ const ABSOLUTE = /^(?:[a-z][a-z\d+.-]*:|\/\/)/i;
  * @example
  * app.post('/login', (ctx) => redirect(ctx, ctx.query.get('next', '/')));
  */
-export function redirect(ctx: AnyContext, target: string | URL, options: RedirectOptions = {}): undefined {
-  if (typeof options !== 'object')
-    throw new TidewireError('ERR_INVALID_OPTION', 'redirect takes an object, such as { status: 301 }');
+export function redirect(ctx: AnyContext, target: string | URL, options: RedirectOptions = {}): Uint8Array {
   knownOptions('redirect', options, ['status', 'external']);
   const { status = ctx.method === 'GET' || ctx.method === 'HEAD' ? 302 : 303, external = false } = options;
   if (![301, 302, 303, 307, 308].includes(status))
@@ -44,6 +43,8 @@ export function redirect(ctx: AnyContext, target: string | URL, options: Redirec
   const location = target.toString().replace(NOT_URI, percentEncode) || '.';
   ctx.responseHeaders.set('location', ABSOLUTE.test(location) ? admit(ctx, location, external) : location);
   ctx.status = status;
+  // Not `undefined`, which would leave an earlier answer, or an error's, in place.
+  return NO_BODY;
 }
 
 /** Returns the URL as it was understood here, so that no client can read another host into it. */

@@ -9,6 +9,7 @@ import { setImmediate as nextTurn } from 'node:timers/promises';
 import { createSecureContext } from 'node:tls';
 
 import type { UpgradeTerms } from '../../transport/sink.js';
+import { Cohorts } from '../../transport/uws/cohorts.js';
 import type { SinkTerms } from '../../transport/uws/sink.js';
 import { MAX_DELAY } from '../../types/checks.js';
 import { TidewireError } from '../../types/errors.js';
@@ -45,6 +46,7 @@ class UwsListener implements Listener, ExchangeTerms {
   readonly secure: boolean;
   readonly #uWS: UwsModule;
   readonly #app: NativeApp;
+  readonly #cohorts: Cohorts;
   readonly #largestMessage: number;
   readonly #sinkTerms = new WeakMap<object, SinkTerms>();
   /** Native apps are never freed, so their callbacks must let go of the server. */
@@ -56,6 +58,7 @@ class UwsListener implements Listener, ExchangeTerms {
     this.secure = secure;
     this.#uWS = uWS;
     this.#app = app;
+    this.#cohorts = new Cohorts(app);
     // Past its own limit it cuts a client off with no close frame, so ours must come well before.
     this.#largestMessage = Math.min(2 * host.largestMessage() + 65_536, MAX_DELAY);
     route(app, this.#link, uWS.SHARED_COMPRESSOR | uWS.SHARED_DECOMPRESSOR, this.#largestMessage);
@@ -80,7 +83,11 @@ class UwsListener implements Listener, ExchangeTerms {
         `uWebSockets.js fixes its message size at listen. Add the engine's route before that, or raise limits.maxMessageSize to ${limits.maxMessageSize}`,
       );
     }
-    const terms = { limits, losesLargeSends: !('addChildAppDescriptor' in this.#app) };
+    const terms = {
+      limits,
+      cohorts: this.#cohorts,
+      losesLargeSends: !('addChildAppDescriptor' in this.#app),
+    };
     this.#sinkTerms.set(settings, terms);
     return terms;
   }

@@ -1,4 +1,5 @@
 // The part of uWebSockets.js that is used, as builds 20.30 to 20.57 have it.
+import type { Publisher } from '../../transport/uws/cohorts.js';
 import type { NativeSocket } from '../../transport/uws/native.js';
 import type { UwsSink } from '../../transport/uws/sink.js';
 
@@ -63,7 +64,7 @@ export interface NativeBehavior {
   close(socket: OwnedSocket, code: number, text: ArrayBuffer): void;
 }
 
-export interface NativeApp {
+export interface NativeApp extends Publisher {
   any(pattern: string, handler: (response: NativeResponse, request: NativeRequest) => void): unknown;
   ws(pattern: string, behavior: NativeBehavior): unknown;
   listen(host: string, port: number, flags: number, bound: (socket: object | false) => void): unknown;

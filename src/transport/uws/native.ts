@@ -9,6 +9,7 @@ export interface NativeSocket {
   cork(write: () => void): unknown;
   getBufferedAmount(): number;
   subscribe(topic: string): boolean;
+  unsubscribe(topic: string): boolean;
   /** Both call the `close` callback before they return. */
   end(code: number, text: Uint8Array): void;
   close(): void;

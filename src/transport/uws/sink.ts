@@ -3,12 +3,14 @@ import { chosenReason, closeReason, type CloseReason } from '../close-reasons.js
 import { WRITE_SIZE, type ConnectionLimits } from '../limits.js';
 import type { Sink, SinkOwner } from '../sink.js';
 import { closeText } from '../websocket/frames.js';
+import { leave, type Cohort, type Cohorts, type Member } from './cohorts.js';
 import { CORK_SIZE, SENT, type NativeSocket } from './native.js';
 import { partsOf, type Cut, type Part } from './parts.js';
 
 /** What the sinks of one listener, and one set of limits, share. */
 export interface SinkTerms {
   readonly limits: ConnectionLimits;
+  readonly cohorts: Cohorts;
   /** Builds from 2023 and before lose a large message that meets a full socket, unless that has a subscription. */
   readonly losesLargeSends: boolean;
 }
@@ -21,13 +23,16 @@ const FENCE_AFTER = 64 * 1024;
 const OVERHEAD = 64;
 
 /** A WebSocket of uWebSockets.js. It may be used before `open`, as the upgrade can be put off. */
-export class UwsSink implements Sink {
+export class UwsSink implements Sink, Member {
   owner!: SinkOwner;
+  socket: NativeSocket | undefined;
+  cohort: Cohort | undefined;
   readonly #terms: SinkTerms;
-  #socket: NativeSocket | undefined;
   #closed = false;
   /** The write that is not complete: its bytes if they are still to be handed over. */
   #inFlight: Buffer | boolean = false;
+  /** The bytes that went through a cohort since the socket last told what it had taken. */
+  #unchecked = 0;
   #cut: Cut;
   #unconfirmed = 0;
   #closing: CloseReason | undefined;
@@ -39,19 +44,23 @@ export class UwsSink implements Sink {
   }
 
   put(bytes: Buffer): boolean {
-    const socket = this.#socket;
-    this.#inFlight = socket ? !this.#write(socket, bytes) : bytes;
+    const { socket } = this;
+    if (this.#unchecked > CORK_SIZE && socket?.getBufferedAmount() === 0) this.#unchecked = 0;
+    const ready = socket && this.#unchecked <= CORK_SIZE;
+    this.#inFlight = ready ? !this.#write(socket, bytes) : bytes;
     return this.#inFlight === false;
   }
 
   finish(reason: CloseReason): void {
     this.#closing = reason;
-    if (this.#unconfirmed > FENCE_AFTER) this.#socket?.ping(FENCE);
+    this.#terms.cohorts.settle();
+    if (this.#unconfirmed > FENCE_AFTER) this.socket?.ping(FENCE);
     else this.#end();
   }
 
   terminate(): void {
-    this.#socket?.close();
+    this.#terms.cohorts.settle();
+    this.socket?.close();
     this.closed(1006, '');
   }
 
@@ -66,7 +75,7 @@ export class UwsSink implements Sink {
 
   open(socket: NativeSocket): void {
     if (this.#closed) return socket.close();
-    this.#socket = socket;
+    this.socket = socket;
     if (this.#closing) this.#end();
     else this.drain();
   }
@@ -96,7 +105,7 @@ export class UwsSink implements Sink {
   /** The pong is already queued, outside the outbox, so the cap is held here. */
   ping(): void {
     const { maxBufferedAmount } = this.#terms.limits;
-    const queued = this.#socket?.getBufferedAmount() ?? 0;
+    const queued = this.socket?.getBufferedAmount() ?? 0;
     this.owner.heard();
     if (queued <= maxBufferedAmount + 2 * WRITE_SIZE) return;
     const detail = `${queued} bytes queued, over maxBufferedAmount of ${maxBufferedAmount}`;
@@ -112,7 +121,7 @@ export class UwsSink implements Sink {
 
   drain(): void {
     const inFlight = this.#inFlight;
-    if (inFlight === false || this.#socket?.getBufferedAmount() !== 0) return;
+    if (inFlight === false || this.socket?.getBufferedAmount() !== 0) return;
     this.#inFlight = false;
     if (inFlight === true || this.put(inFlight)) this.owner.written();
   }
@@ -120,7 +129,8 @@ export class UwsSink implements Sink {
   closed(code: number, text: string): void {
     if (this.#closed) return;
     this.#closed = true;
-    this.#socket = undefined;
+    this.socket = undefined;
+    leave(this);
     const reason = code === 1006 ? this.#reasonFor(text) : chosenReason('client-close', code, text);
     const byFault = code === 1006 && reason.kind !== 'connection-lost';
     // Not at once: this may be inside the connection's own call to `finish` or `terminate`.
@@ -128,21 +138,28 @@ export class UwsSink implements Sink {
   }
 
   /** True if the operating system has taken it all. */
+  sendEach(parts: readonly Part[]): boolean {
+    const socket = this.socket as NativeSocket;
+    if (parts.length === 1) return send(socket, parts[0] as Part) === SENT;
+    socket.cork(() => {
+      for (const part of parts) send(socket, part);
+    });
+    return socket.getBufferedAmount() === 0;
+  }
+
   #write(socket: NativeSocket, bytes: Buffer): boolean {
     const { list, cut } = partsOf(bytes, this.#cut);
     this.#cut = cut;
     this.#unconfirmed = Math.min(this.#unconfirmed + bytes.length, WRITE_SIZE);
     if (this.#terms.losesLargeSends && (bytes.length >= CORK_SIZE || cut !== undefined)) socket.subscribe('');
-    if (list.length === 1) return send(socket, list[0] as Part) === SENT;
-    socket.cork(() => {
-      for (const part of list) send(socket, part);
-    });
-    return socket.getBufferedAmount() === 0;
+    const gathered = this.#terms.cohorts.gather(this, list, bytes.length);
+    this.#unchecked = gathered ? this.#unchecked + bytes.length : 0;
+    return gathered || this.sendEach(list);
   }
 
   #end(): void {
     const { code, message } = this.#closing as CloseReason;
-    this.#socket?.end(code, closeText(message));
+    this.socket?.end(code, closeText(message));
   }
 
   #refuse(reason: CloseReason): void {

@@ -58,8 +58,8 @@ export async function fileAnswer(
     // A file may also be an error's page, or the answer to a POST.
     const cacheable = ctx.status === 200 && isRead(ctx);
     if (cacheable) {
-      if (options.maxAge !== undefined || !headers.has('cache-control'))
-        headers.set('cache-control', caching(options));
+      if (options.maxAge !== undefined || options.private || !headers.has('cache-control'))
+        headers.set('cache-control', (options.private ? 'private, ' : '') + caching(options));
       const etag = [size.toString(36), stats.mtimeNs.toString(36), ...(variant ? [variant.coding] : [])].join(
         '-',
       );

@@ -9,6 +9,8 @@ export interface FileOptions {
   maxAge?: number;
   /** With `maxAge`: not even a reload asks. For names that hold a hash of the content. */
   immutable?: boolean;
+  /** Keeps shared caches from storing it. Set it for files behind a log-in. */
+  private?: boolean;
   /** Whether to send `name.br`, `name.zst` or `name.gz` in place of `name`, where it exists and the client takes it. */
   precompressed?: boolean;
   /** Whether names under the root may start with a dot. Default: only `.well-known`. */
@@ -16,12 +18,12 @@ export interface FileOptions {
 }
 
 /** @internal */
-export const FILE_OPTIONS = ['maxAge', 'immutable', 'precompressed', 'dotfiles'];
+export const FILE_OPTIONS = ['maxAge', 'immutable', 'private', 'precompressed', 'dotfiles'];
 
 /** @internal */
 export function checkFileOptions(owner: string, options: FileOptions): void {
   wholeNumber(`${owner}: maxAge`, options.maxAge ?? 0, 0);
-  for (const name of ['immutable', 'precompressed', 'dotfiles'] as const) {
+  for (const name of ['immutable', 'private', 'precompressed', 'dotfiles'] as const) {
     if (typeof (options[name] ?? false) !== 'boolean')
       throw new TidewireError('ERR_INVALID_OPTION', `${owner}: ${name} must be true or false`);
   }

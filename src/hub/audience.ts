@@ -1,0 +1,80 @@
+import { beginBurst, Burst, endBurst, isGathering, type Gatherer } from '../transport/burst.js';
+import type { Delivery, Notice } from './envelope.js';
+
+export interface LiveUser {
+  /** Whether it takes bursts: it is a connection whose queue drops nothing. Never changes. */
+  readonly takesBursts: boolean;
+  deliver(delivery: Delivery): void;
+  deliverBurst(plain: Burst, wrapped: () => Burst): void;
+  notify(notice: Notice): void;
+}
+
+/** For fewer, gathering saves less than it costs. */
+const MIN_USERS = 16;
+/** A burst skips the check of the queue's cap, so after this many characters or bytes a message goes by itself. */
+const MAX_BURST = 32 * 1024;
+/** Counted for each message, so that empty ones are bounded too. */
+const OVERHEAD = 64;
+
+/**
+ * Those who get a feed's live messages. The first message of a turn is handed to each. Those that follow it at once
+ * are gathered, and then cost each user one step together.
+ */
+export class Audience implements Gatherer {
+  readonly #users = new Set<LiveUser>();
+  /** While a message is handed out: those who came meanwhile. Their cursor is already past it. */
+  #latecomers: Set<LiveUser> | undefined;
+  #delivering = false;
+  /** How many users take no bursts. */
+  #picky = 0;
+  #gathered: Delivery[] | undefined;
+  #size = 0;
+
+  get empty(): boolean {
+    return this.#users.size === 0;
+  }
+
+  add(user: LiveUser): void {
+    endBurst();
+    if (!user.takesBursts) this.#picky++;
+    (this.#delivering ? (this.#latecomers ??= new Set()) : this.#users).add(user);
+  }
+
+  delete(user: LiveUser): void {
+    endBurst();
+    if ((this.#users.delete(user) || this.#latecomers?.delete(user)) && !user.takesBursts) this.#picky--;
+  }
+
+  deliver(delivery: Delivery): void {
+    const { data, except } = delivery.entry;
+    if (isGathering(this) && except === undefined && (this.#size += data.length + OVERHEAD) <= MAX_BURST) {
+      // A flush also ends the burst, but none is due if every user is closing.
+      if (!this.#gathered) setImmediate(endBurst);
+      (this.#gathered ??= []).push(delivery);
+      return;
+    }
+    endBurst();
+    this.#delivering = true;
+    for (const user of this.#users) user.deliver(delivery);
+    this.#delivering = false;
+    for (const user of this.#latecomers ?? []) this.#users.add(user);
+    this.#latecomers = undefined;
+    this.#size = 0;
+    if (this.#picky === 0 && this.#users.size >= MIN_USERS) beginBurst(this);
+  }
+
+  notify(notice: Notice): void {
+    // A copy: one who joins meanwhile starts after the gap.
+    for (const user of [...this.#users]) if (this.#users.has(user)) user.notify(notice);
+  }
+
+  release(): void {
+    const gathered = this.#gathered;
+    if (!gathered) return;
+    this.#gathered = undefined;
+    const plain = new Burst(gathered.map((delivery) => delivery.plain));
+    let made: Burst | undefined;
+    const wrapped = (): Burst => (made ??= new Burst(gathered.map((delivery) => delivery.wrapped)));
+    for (const user of this.#users) user.deliverBurst(plain, wrapped);
+  }
+}
