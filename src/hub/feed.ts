@@ -2,6 +2,7 @@ import { Audience } from './audience.js';
 import type { Broker, Entry, Position, TopicListener } from './broker.js';
 import { CursorCodec } from './cursor.js';
 import { Delivery, type Batch } from './envelope.js';
+import type { Reading } from './reading.js';
 
 /** A subscription or a long-poll that uses a feed. */
 export interface FeedUser {
@@ -36,6 +37,8 @@ export class Feed implements TopicListener {
   readonly codec: CursorCodec;
   /** The position of each topic, in the order of `topics`. */
   readonly positions: Position[] = [];
+  /** The readings that long-polls may join, by their limit and cursor. */
+  readonly readings = new Map<string, Reading>();
   readonly taps = new Set<Tap>();
   /** The answer that the long-polls of this turn got. */
   answer: { key: string; batch: Batch } | undefined;

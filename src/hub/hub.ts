@@ -8,10 +8,11 @@ import { checkCursor, CursorCodec, isCursor } from './cursor.js';
 import type { Batch } from './envelope.js';
 import { Feed, type FeedOwner } from './feed.js';
 import { digestKey, idempotencyLimits } from './idempotency.js';
-import { LongPoll, type ReadOptions } from './long-poll.js';
+import type { ReadOptions } from './long-poll.js';
 import { MemoryBroker } from './memory-broker.js';
 import { OutageFilter } from './outage-filter.js';
 import { StartGate } from './start-gate.js';
+import { Reading } from './reading.js';
 import {
   FeedSubscription,
   type SubscribeOptions,
@@ -203,12 +204,9 @@ export class Hub extends ReportingEmitter<HubEvents> {
     const wait = wholeNumber('wait', options.wait ?? 0, 0, MAX_DELAY);
     const limit = wholeNumber('limit', options.limit ?? 1000, 1);
     const feed = this.#feedFor(topics, options.after);
-    const after = options.after === undefined ? undefined : feed.codec.parse(options.after);
-    const poll = new LongPoll(feed, after, wait, limit, options.signal);
     this.#reads++;
     try {
-      feed.join(poll);
-      return await poll.result;
+      return await Reading.read(feed, options.after, limit, wait, options.signal);
     } finally {
       this.#reads--;
     }

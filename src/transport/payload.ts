@@ -1,4 +1,4 @@
-import { isUtf8 } from 'node:buffer';
+import { isAscii, isUtf8 } from 'node:buffer';
 import { isAnyArrayBuffer } from 'node:util/types';
 
 import { StringBuffer } from '../types/buffer-kinds.js';
@@ -30,6 +30,7 @@ export function requireView(data: unknown): string | Buffer {
 
 /** UTF-8 as text, or `undefined` if it is malformed. Decoding marks that with U+FFFD, so only such text is validated. */
 export function decodeText(bytes: Buffer): string | undefined {
+  if (bytes.length > 512 && isAscii(bytes)) return bytes.toString('latin1');
   const text = bytes.toString();
   return !text.includes('\uFFFD') || isUtf8(bytes) ? text : undefined;
 }

@@ -5,6 +5,7 @@ import type { Readable } from 'node:stream';
 import type { Upgraded, UpgradeTerms } from '../../transport/sink.js';
 import type { Exchange, ExchangeWatcher, RawExchange } from '../backend.js';
 import type { AnswerQueue } from './answer-queue.js';
+import { writeChunk } from './direct-chunk.js';
 import { writeMergedHead } from './raw-headers.js';
 import { detachParser } from './detach-parser.js';
 import { occupy, vacate } from './sockets.js';
@@ -157,8 +158,10 @@ export class NodeExchange implements Exchange {
     this.#onWritten ??= (error) => {
       if (!error && !this.over) this.watcher?.written();
     };
-    if (!this.over) this.response.write(bytes, this.#onWritten);
-    return false;
+    if (this.over) return false;
+    const taken = this.#exposed ? undefined : writeChunk(this.response, bytes, this.#onWritten);
+    if (taken === undefined) this.response.write(bytes, this.#onWritten);
+    return taken ?? false;
   }
 
   end(last?: Buffer): void {

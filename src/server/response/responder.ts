@@ -1,3 +1,4 @@
+import { Batch } from '../../hub/envelope.js';
 import { WRITE_SIZE } from '../../transport/limits.js';
 import { requireView, viewOf } from '../../transport/payload.js';
 import { SSE_FILLER } from '../../transport/stream/sse.js';
@@ -399,6 +400,8 @@ function alreadyAnswered(): TidewireError {
 }
 
 function stringify(value: unknown): string {
+  // Many long-polls are answered with the same one.
+  if (value instanceof Batch) return value.json;
   const json = JSON.stringify(value) as string | undefined;
   if (json !== undefined) return json;
   throw new TidewireError('ERR_INVALID_ARGUMENT', `The answer cannot be a ${typeof value}`);

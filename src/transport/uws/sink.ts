@@ -1,6 +1,7 @@
 import { TidewireError } from '../../types/errors.js';
 import { chosenReason, closeReason, type CloseReason } from '../close-reasons.js';
 import { WRITE_SIZE, type ConnectionLimits } from '../limits.js';
+import { decodeText } from '../payload.js';
 import type { Sink, SinkOwner } from '../sink.js';
 import { closeText } from '../websocket/frames.js';
 import { leave, type Cohort, type Cohorts, type Member } from './cohorts.js';
@@ -98,7 +99,9 @@ export class UwsSink implements Sink, Member {
     } else {
       if (this.#unread >= 0) this.#unread += size + OVERHEAD;
       // The text has been validated.
-      owner.received(binary ? Buffer.from(new Uint8Array(bytes)) : Buffer.from(bytes).toString());
+      owner.received(
+        binary ? Buffer.from(new Uint8Array(bytes)) : (decodeText(Buffer.from(bytes)) as string),
+      );
     }
   }
 

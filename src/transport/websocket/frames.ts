@@ -23,7 +23,9 @@ export function buildFrame(first: number, payload: string | Buffer, length: numb
     frame.writeUInt16BE(0, 2);
     frame.writeUIntBE(length, 4, 6);
   }
-  if (typeof payload === 'string') frame.write(payload, offset);
+  // Text with a byte for each character is ASCII, which Latin-1 copies without looking at it.
+  if (typeof payload === 'string')
+    frame.write(payload, offset, length === payload.length ? 'latin1' : 'utf8');
   else frame.set(payload, offset);
   return frame;
 }
