@@ -23,7 +23,7 @@ export interface Notice {
   readonly gap: boolean;
 }
 
-export function envelopeOf({ id, topic, data }: TopicMessage): Envelope {
+function envelopeOf({ id, topic, data }: TopicMessage): Envelope {
   return typeof data === 'string'
     ? { id, topic, data }
     : { id, topic, data: data.toString('base64'), encoding: 'base64' };

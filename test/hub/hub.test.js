@@ -460,6 +460,26 @@ function suite(place, prepare) {
       assert.ok(others.every((batch) => batch === first));
     });
 
+    it('lets each of those who wait at one cursor end by itself, with its own limit', async () => {
+      const hub = makeHub({ history: true });
+      const after = await cursorOf(hub, 't');
+      const controller = new AbortController();
+      const read = (options) => hub.read('t', { after, wait: 60_000, ...options });
+      const [timed, aborted, patient] = [read({ wait: 1 }), read({ signal: controller.signal }), read()];
+      assert.deepEqual(dataOf(await timed), []);
+      controller.abort();
+      assert.deepEqual([dataOf(await aborted), hub.stats.reads], [[], 1]);
+      const late = read();
+      await hub.publish('t', 'one');
+      assert.deepEqual([dataOf(await patient), dataOf(await late)], [['one'], ['one']]);
+      await hub.publish('t', 'two');
+      assert.deepEqual((await Promise.all([read({ limit: 1 }), read()])).map(dataOf), [
+        ['one'],
+        ['one', 'two'],
+      ]);
+      assert.deepEqual([hub.stats.reads, hub.stats.topics], [0, 0]);
+    });
+
     it('ends empty at its time, at an abort, and when the hub closes', async () => {
       const hub = makeHub();
       const controller = new AbortController();
