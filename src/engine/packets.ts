@@ -13,7 +13,7 @@ export interface Packet {
 }
 
 /** Parts the packets of a protocol 4 payload. */
-export const SEPARATOR = '\x1e';
+const SEPARATOR = '\x1e';
 const MESSAGE = TYPES.indexOf('message');
 
 /** The data of a message. As `engine.io` does, it takes a value that is no payload as its text. */

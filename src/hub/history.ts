@@ -1,8 +1,26 @@
+import { knownOptions, MAX_DELAY, wholeNumber } from '../types/checks.js';
 import { Slice } from '../types/slice.js';
 import type { Entry, HistoryLimits, PageLimit } from './broker.js';
 
 /** What a kept message costs beside its payload, roughly. It keeps a flood of empty messages bounded. */
 const OVERHEAD = 400;
+const HISTORY: HistoryLimits = { count: 1000, bytes: 32 * 2 ** 20, age: 600_000, totalBytes: 256 * 2 ** 20 };
+
+export function historyLimits(history: boolean | number | Partial<HistoryLimits>): HistoryLimits {
+  const given =
+    typeof history === 'object'
+      ? history
+      : history === true
+        ? {}
+        : { count: history === false ? 0 : history };
+  knownOptions('history', given, Object.keys(HISTORY));
+  return {
+    count: wholeNumber('history.count', given.count ?? HISTORY.count, 0),
+    bytes: wholeNumber('history.bytes', given.bytes ?? HISTORY.bytes, 1),
+    age: wholeNumber('history.age', given.age ?? HISTORY.age, 1, MAX_DELAY),
+    totalBytes: wholeNumber('history.totalBytes', given.totalBytes ?? HISTORY.totalBytes, 1),
+  };
+}
 
 interface Kept {
   readonly entry: Entry;

@@ -7,12 +7,13 @@ import type { Broker, BrokerState, HistoryLimits, IdempotencyLimits } from './br
 import { checkCursor, CursorCodec, isCursor } from './cursor.js';
 import type { Batch } from './envelope.js';
 import { Feed, type FeedOwner } from './feed.js';
+import { historyLimits } from './history.js';
 import { digestKey, idempotencyLimits } from './idempotency.js';
 import type { ReadOptions } from './long-poll.js';
 import { MemoryBroker } from './memory-broker.js';
 import { OutageFilter } from './outage-filter.js';
-import { StartGate } from './start-gate.js';
 import { Reading } from './reading.js';
+import { StartGate } from './start-gate.js';
 import {
   FeedSubscription,
   type SubscribeOptions,
@@ -62,7 +63,6 @@ export interface HubEvents {
 }
 
 const PUBLISH_OPTIONS = ['except', 'idempotencyKey'];
-const HISTORY: HistoryLimits = { count: 1000, bytes: 32 * 2 ** 20, age: 600_000, totalBytes: 256 * 2 ** 20 };
 
 /**
  * Topics: publish once, and every subscriber gets the message, in the same order.
@@ -314,20 +314,4 @@ function ownCopy(data: string | Buffer): string | Buffer {
   const copy = Buffer.allocUnsafeSlow(data.length);
   copy.set(data);
   return copy;
-}
-
-function historyLimits(history: NonNullable<HubOptions['history']>): HistoryLimits {
-  const given =
-    typeof history === 'object'
-      ? history
-      : history === true
-        ? {}
-        : { count: history === false ? 0 : history };
-  knownOptions('history', given, Object.keys(HISTORY));
-  return {
-    count: wholeNumber('history.count', given.count ?? HISTORY.count, 0),
-    bytes: wholeNumber('history.bytes', given.bytes ?? HISTORY.bytes, 1),
-    age: wholeNumber('history.age', given.age ?? HISTORY.age, 1, MAX_DELAY),
-    totalBytes: wholeNumber('history.totalBytes', given.totalBytes ?? HISTORY.totalBytes, 1),
-  };
 }

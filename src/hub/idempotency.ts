@@ -8,8 +8,6 @@ import type { IdempotencyLimits } from './broker.js';
 const MAX_KEY_LENGTH = 512;
 
 export function idempotencyLimits(given: Partial<IdempotencyLimits> = {}): IdempotencyLimits {
-  if (typeof given !== 'object' || !(given as unknown))
-    throw new TidewireError('ERR_INVALID_OPTION', 'idempotency must be an object with age or count');
   knownOptions('idempotency', given, ['age', 'count']);
   return {
     age: wholeNumber('idempotency.age', given.age ?? 300_000, 1, MAX_DELAY),

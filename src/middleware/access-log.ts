@@ -1,9 +1,9 @@
 import type { HttpContext } from '../server/context.js';
 import { plainAddress } from '../server/request/proxy.js';
 import type { AnyContext, Middleware } from '../server/routing/compose.js';
-import { guard, knownOptions } from '../types/checks.js';
+import { checkTypes, guard, knownOptions } from '../types/checks.js';
 import { toError } from '../types/errors.js';
-import { checkMethods, checkTypes, textList } from './options.js';
+import { checkMethods, textList } from './options.js';
 import type { RequestIdState } from './request-id.js';
 import { peek } from './state.js';
 

@@ -3,9 +3,9 @@ import Negotiator from 'negotiator';
 
 import type { HttpContext } from '../server/context.js';
 import type { Middleware } from '../server/routing/compose.js';
-import { knownOptions, oneOf, wholeNumber } from '../types/checks.js';
+import { checkTypes, knownOptions, oneOf, wholeNumber } from '../types/checks.js';
 import { CODINGS, ZlibEncoder, type Coding } from './codings.js';
-import { checkTypes, textList } from './options.js';
+import { textList } from './options.js';
 
 export interface CompressOptions {
   /** Bodies of fewer bytes are sent as they are. A stream of unknown length is compressed. Default 1024. */

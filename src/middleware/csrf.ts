@@ -2,10 +2,10 @@ import { compileRule, isWildcard, type OriginTest } from '../cors/origin.js';
 import { HttpError } from '../server/http-error.js';
 import { byteOrderMark, decodeText, wideCharset } from '../server/request/text.js';
 import type { AnyContext, Middleware } from '../server/routing/compose.js';
-import { knownOptions, oneOf } from '../types/checks.js';
+import { checkTypes, invalidOption, knownOptions, oneOf } from '../types/checks.js';
 import { quote, toError } from '../types/errors.js';
 import { tokenFits, TokenSource } from './csrf-token.js';
-import { checkTypes, headerName, invalidOption } from './options.js';
+import { headerName } from './options.js';
 import { SecretCookie, type NamedCookie } from './secret-cookie.js';
 import { leave } from './state.js';
 

@@ -1,22 +1,5 @@
-import { TidewireError } from '../types/errors.js';
+import { invalidOption } from '../types/checks.js';
 import { TOKEN } from '../types/header-bag.js';
-
-export function invalidOption(owner: string, fault: string): TidewireError {
-  return new TidewireError('ERR_INVALID_OPTION', `${owner}: ${fault}`);
-}
-
-/** Refuses an option that is there, and is not of its type. */
-export function checkTypes<Options extends object>(
-  owner: string,
-  options: Options,
-  types: { [Name in keyof Options]?: 'string' | 'boolean' | 'function' },
-): void {
-  for (const [name, type] of Object.entries(types) as [keyof Options & string, string][]) {
-    const given = typeof options[name];
-    if (given !== 'undefined' && given !== type)
-      throw invalidOption(owner, `${name} must be a ${type}, not ${given}`);
-  }
-}
 
 export function checkMethods(owner: string, name: string, value: unknown, methods: readonly string[]): void {
   if (methods.every((method) => typeof (value as Record<string, unknown> | null)?.[method] === 'function'))

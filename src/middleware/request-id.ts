@@ -1,8 +1,8 @@
 import { randomUUID } from 'node:crypto';
 
 import type { Middleware } from '../server/routing/compose.js';
-import { knownOptions } from '../types/checks.js';
-import { checkTypes, headerName } from './options.js';
+import { checkTypes, knownOptions } from '../types/checks.js';
+import { headerName } from './options.js';
 import { leave } from './state.js';
 
 export interface RequestIdOptions {

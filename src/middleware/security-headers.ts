@@ -1,10 +1,10 @@
 import { randomBytes } from 'node:crypto';
 
 import type { Middleware } from '../server/routing/compose.js';
-import { knownOptions } from '../types/checks.js';
+import { checkTypes, invalidOption, knownOptions } from '../types/checks.js';
 import { quote } from '../types/errors.js';
 import { HeaderBag } from '../types/header-bag.js';
-import { checkTypes, invalidOption, textList } from './options.js';
+import { textList } from './options.js';
 import { leave } from './state.js';
 
 /** Sources by directive, such as `{ 'img-src': ["'self'", 'https://cdn.example'] }`. `false` drops a default. */

@@ -1,3 +1,4 @@
+import { percentEncode } from '../server/response/headers.js';
 import type { Middleware } from '../server/routing/compose.js';
 import { knownOptions } from '../types/checks.js';
 import { quote, TidewireError } from '../types/errors.js';
@@ -92,7 +93,7 @@ function escape(description: string): string {
   return description
     .slice(0, MAX_DESCRIPTION)
     .replace(/["\\]/g, '\\$&')
-    .replace(/[^ -~]+/g, (run) => Buffer.from(run).toString('hex').toUpperCase().replace(/../g, '%$&'));
+    .replace(/[^ -~]+/g, percentEncode);
 }
 
 function refusal(name: string, fault: string): TidewireError {

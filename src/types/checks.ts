@@ -32,6 +32,23 @@ export function knownOptions(owner: string, options: object, known: readonly str
   }
 }
 
+export function invalidOption(owner: string, fault: string): TidewireError {
+  return new TidewireError('ERR_INVALID_OPTION', `${owner}: ${fault}`);
+}
+
+/** Refuses an option that is there, and is not of its type. */
+export function checkTypes<Options extends object>(
+  owner: string,
+  options: Options,
+  types: { [Name in keyof Options]?: 'string' | 'boolean' | 'function' },
+): void {
+  for (const [name, type] of Object.entries(types) as [keyof Options & string, string][]) {
+    const given = typeof options[name];
+    if (given !== 'undefined' && given !== type)
+      throw invalidOption(owner, `${name} must be a ${type}, not ${given}`);
+  }
+}
+
 export function isPromise<T = unknown>(value: unknown): value is PromiseLike<T> {
   return typeof value === 'object' && value !== null && typeof (value as PromiseLike<T>).then === 'function';
 }

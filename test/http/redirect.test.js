@@ -2,7 +2,7 @@ import assert from 'node:assert/strict';
 import { fileURLToPath } from 'node:url';
 
 import { HttpError } from 'tidewire';
-import { redirect, sendFile } from 'tidewire/http';
+import { redirect, sendFile, staticFiles } from 'tidewire/http';
 
 import { request } from '../support/http.js';
 import { serve } from '../support/server.js';
@@ -24,5 +24,13 @@ describe('behind a log-in', () => {
     const root = fileURLToPath(new URL('.', import.meta.url));
     app.get('/', (ctx) => sendFile(ctx, 'redirect.test.js', { root, private: true, maxAge: 60_000 }));
     assert.equal((await request(url, '/')).headers['cache-control'], 'private, max-age=60');
+  });
+
+  it('and so is the page of a private folder', async () => {
+    const { app, url } = await serve();
+    const root = fileURLToPath(new URL('../../src/gateway/page', import.meta.url));
+    app.get('/{path...}', staticFiles({ root, private: true, maxAge: 60_000 }));
+    for (const path of ['/', '/index.html'])
+      assert.equal((await request(url, path)).headers['cache-control'], 'private, no-cache');
   });
 });

@@ -1,5 +1,6 @@
 import type { Relay } from '../../hub/relay.js';
 import { noop } from '../../types/checks.js';
+import { within } from '../../types/deadline.js';
 import { addressPrefix, newNode } from './address.js';
 import { seal, unseal } from './envelope.js';
 import { BEATS, Link, type LinkHost } from './link.js';
@@ -35,19 +36,20 @@ export class Links implements LinkHost {
 
   /** Resolves once other nodes can reach this one. After a rejection the next call tries again. */
   ready(): Promise<unknown> {
-    return (this.#ready ??= new Promise((resolve, reject) => {
-      const late = (): void => reject(new Error(`No answer in cluster.timeout of ${this.timeout} ms`));
-      const timer = setTimeout(late, this.timeout).unref();
-      void (this.#listening ??= this.#listen())
-        .then(resolve, (error: unknown) => {
-          this.#listening = undefined;
-          reject(new Error('The relay could not listen', { cause: error }));
-        })
-        .finally(() => clearTimeout(timer));
-    }).catch((error: unknown) => {
+    const late = (): Error => new Error(`No answer in cluster.timeout of ${this.timeout} ms`);
+    return (this.#ready ??= within(this.#reachable(), this.timeout, late).catch((error: unknown) => {
       this.#ready = undefined;
       throw error;
     }));
+  }
+
+  async #reachable(): Promise<void> {
+    try {
+      await (this.#listening ??= this.#listen());
+    } catch (error) {
+      this.#listening = undefined;
+      throw new Error('The relay could not listen', { cause: error });
+    }
   }
 
   open(owner: string): Tunnel {

@@ -3,7 +3,7 @@ import { HttpError } from '../../server/http-error.js';
 import { isFetchBody } from '../../server/response/source.js';
 import type { AnyContext, Handler } from '../../server/routing/compose.js';
 import type { AnyState } from '../../transport/connection.js';
-import { knownOptions, noop } from '../../types/checks.js';
+import { checkTypes, knownOptions, noop } from '../../types/checks.js';
 import { TidewireError } from '../../types/errors.js';
 import { belowRoute } from '../answers/below-route.js';
 import { isRead } from '../answers/conditions.js';
@@ -33,8 +33,7 @@ export function fromFetch<State = AnyState>(
 ): Handler<unknown, State> {
   knownOptions('fromFetch', options, ['stripPrefix']);
   const { stripPrefix = false } = options;
-  if (typeof stripPrefix !== 'boolean')
-    throw new TidewireError('ERR_INVALID_OPTION', 'fromFetch: stripPrefix must be true or false');
+  checkTypes('fromFetch', options, { stripPrefix: 'boolean' });
   if (typeof app !== 'function' && typeof (app as { fetch?: unknown } | undefined)?.fetch !== 'function')
     throw new TidewireError(
       'ERR_INVALID_ARGUMENT',

@@ -1,7 +1,7 @@
 import type { AnyState } from '../../transport/connection.js';
 import type { HttpContext } from '../../server/context.js';
 import type { AnyContext, Middleware } from '../../server/routing/compose.js';
-import { knownOptions } from '../../types/checks.js';
+import { checkTypes, knownOptions } from '../../types/checks.js';
 import { quote, TidewireError } from '../../types/errors.js';
 import { html } from './bodies.js';
 import type { Markup } from './markup.js';
@@ -31,10 +31,7 @@ export function views<State = AnyState>(options: ViewsOptions<State>): Middlewar
   knownOptions('views', options, ['render', 'locals']);
   if (options.render === undefined && options.locals === undefined)
     throw new TidewireError('ERR_INVALID_OPTION', 'views needs render or locals');
-  for (const name of ['render', 'locals'] as const) {
-    if (options[name] !== undefined && typeof options[name] !== 'function')
-      throw new TidewireError('ERR_INVALID_OPTION', `views: ${name} must be a function`);
-  }
+  checkTypes('views', options, { render: 'function', locals: 'function' });
   const own = { ...options } as ViewsOptions<unknown>;
   return (ctx, next) => {
     registered.set(ctx, [...(registered.get(ctx) ?? []), own]);

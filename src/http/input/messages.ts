@@ -7,6 +7,7 @@ import { closeReason } from '../../transport/close-reasons.js';
 import type { Connection } from '../../transport/connection.js';
 import type { WebTransportHandlers } from '../../transport/webtransport/connection.js';
 import { isPromise, MAX_DELAY, wholeNumber } from '../../types/checks.js';
+import { within } from '../../types/deadline.js';
 import { TidewireError, toError } from '../../types/errors.js';
 import { MessageQueue } from './message-queue.js';
 import { checkSchema, judge, toValidationError, type Verdict } from './schema.js';
@@ -64,10 +65,14 @@ export function validateMessages<Schema extends StandardSchemaV1, Conn extends A
     return undefined;
   }
 
+  function late(): Error {
+    return new Error(`The rules of a message did not settle within timeout of ${timeout} ms`);
+  }
+
   async function work(conn: Conn, queue: MessageQueue, first: Verdict | Promise<Verdict>): Promise<void> {
     try {
       for (let next = first; ;) {
-        const verdict = isPromise<Verdict>(next) ? await within(next, timeout) : next;
+        const verdict = isPromise<Verdict>(next) ? await within(next, timeout, late) : next;
         const result = queue.wanted ? deliver(conn, verdict) : undefined;
         if (handlers.serial && isPromise(result)) await result;
         else conn.observe(result);
@@ -113,14 +118,4 @@ function decode(data: string | Buffer, limits: Limits): unknown {
   return typeof data === 'string'
     ? decodeJson(data, limits, 'The message')
     : decodeMsgpack(data, limits, 'The message');
-}
-
-function within(verdict: PromiseLike<Verdict>, timeout: number): Promise<Verdict> {
-  let timer: NodeJS.Timeout;
-  return new Promise<Verdict>((resolve, reject) => {
-    const overdue = (): void =>
-      reject(new Error(`The rules of a message did not settle within timeout of ${timeout} ms`));
-    timer = setTimeout(overdue, timeout).unref();
-    verdict.then(resolve, reject);
-  }).finally(() => clearTimeout(timer));
 }

@@ -1,8 +1,8 @@
 import type { HttpContext } from '../../server/context.js';
 import { HttpError } from '../../server/http-error.js';
 import type { AnyContext, Middleware } from '../../server/routing/compose.js';
-import { knownOptions } from '../../types/checks.js';
-import { checkTypes, invalidOption, textList } from '../options.js';
+import { checkTypes, invalidOption, knownOptions } from '../../types/checks.js';
+import { textList } from '../options.js';
 import { peek } from '../state.js';
 import type { JwtState } from './jwt.js';
 

@@ -4,10 +4,9 @@ import { timingSafeEqual } from 'node:crypto';
 import type { HttpContext } from '../../server/context.js';
 import { HttpError } from '../../server/http-error.js';
 import type { Middleware } from '../../server/routing/compose.js';
-import { knownOptions } from '../../types/checks.js';
+import { checkTypes, invalidOption, knownOptions } from '../../types/checks.js';
 import { quote } from '../../types/errors.js';
 import { digest } from '../digest.js';
-import { checkTypes, invalidOption } from '../options.js';
 import { leave } from '../state.js';
 import { challengeFor, credentialsOf, type UserState, type Verdict } from './credentials.js';
 

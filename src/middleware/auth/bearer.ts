@@ -2,10 +2,9 @@ import { timingSafeEqual } from 'node:crypto';
 
 import type { HttpContext } from '../../server/context.js';
 import type { Middleware } from '../../server/routing/compose.js';
-import { knownOptions } from '../../types/checks.js';
+import { checkTypes, invalidOption, knownOptions } from '../../types/checks.js';
 import { quote } from '../../types/errors.js';
 import { digest } from '../digest.js';
-import { checkTypes, invalidOption } from '../options.js';
 import type { Verdict } from './credentials.js';
 import { TOKEN_OPTIONS, tokenAuth, type TokenOptions } from './token.js';
 

@@ -1,5 +1,5 @@
 import type { AnyContext } from '../../server/routing/compose.js';
-import { invalidOption } from '../options.js';
+import { invalidOption } from '../../types/checks.js';
 
 /** What `basicAuth` and `bearerAuth` leave. With `optional`, wrap it in `Partial`. */
 export interface UserState<User = string> {

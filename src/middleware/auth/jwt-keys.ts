@@ -1,7 +1,7 @@
 import { createPublicKey, createSecretKey, KeyObject, type JsonWebKey } from 'node:crypto';
 
+import { invalidOption } from '../../types/checks.js';
 import { toError } from '../../types/errors.js';
-import { invalidOption } from '../options.js';
 
 /** A shared secret, or a public key as PEM text, a `KeyObject` or a JWK. */
 export type JwtKey = string | Uint8Array | KeyObject | JsonWebKey;

@@ -1,9 +1,9 @@
 import type { HttpContext } from '../../server/context.js';
 import { HttpError } from '../../server/http-error.js';
 import type { Middleware } from '../../server/routing/compose.js';
-import { knownOptions, oneOf, wholeNumber } from '../../types/checks.js';
+import { checkTypes, invalidOption, knownOptions, oneOf, wholeNumber } from '../../types/checks.js';
 import { toError } from '../../types/errors.js';
-import { checkTypes, invalidOption, textList } from '../options.js';
+import { textList } from '../options.js';
 import {
   ALGORITHMS,
   checkKeySet,

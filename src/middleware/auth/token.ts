@@ -2,7 +2,7 @@ import { getCookie } from '../../http/cookies.js';
 import type { HttpContext } from '../../server/context.js';
 import { HttpError } from '../../server/http-error.js';
 import type { AnyContext, Middleware } from '../../server/routing/compose.js';
-import { checkTypes } from '../options.js';
+import { checkTypes } from '../../types/checks.js';
 import { leave } from '../state.js';
 import { challengeFor, credentialsOf } from './credentials.js';
 import { closeAt } from './expiry.js';

@@ -1,6 +1,7 @@
 import { HttpError } from '../../server/http-error.js';
 import type { AnyContext } from '../../server/routing/compose.js';
 import { isPromise } from '../../types/checks.js';
+import { within } from '../../types/deadline.js';
 import { TidewireError, toError } from '../../types/errors.js';
 import { MemoryRateLimitStore, type RateLimitCount, type RateLimitStore } from './store.js';
 
@@ -51,13 +52,9 @@ export class GuardedCounter {
     throw new HttpError(503, 'The rate limit cannot be checked now', { headers: { 'retry-after': '1' } });
   }
 
-  async #inTime(result: ReturnType<RateLimitStore['hit']>): Promise<RateLimitCount> {
+  #inTime(result: ReturnType<RateLimitStore['hit']>): ReturnType<RateLimitStore['hit']> {
     if (!isPromise<RateLimitCount>(result)) return result;
-    let timer: NodeJS.Timeout | undefined;
-    const late = new Promise<never>((_, reject) => {
-      const message = `The rate limit store did not answer within storeTimeout of ${this.#timeout} ms`;
-      timer = setTimeout(() => reject(new HttpError(503, message)), this.#timeout).unref();
-    });
-    return await Promise.race([result, late]).finally(() => clearTimeout(timer));
+    const message = `The rate limit store did not answer within storeTimeout of ${this.#timeout} ms`;
+    return within(result, this.#timeout, () => new HttpError(503, message));
   }
 }

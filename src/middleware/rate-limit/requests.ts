@@ -1,9 +1,17 @@
 import type { HttpContext } from '../../server/context.js';
 import { HttpError } from '../../server/http-error.js';
 import type { AnyContext, Middleware, Next } from '../../server/routing/compose.js';
-import { isPromise, knownOptions, MAX_DELAY, oneOf, wholeNumber } from '../../types/checks.js';
+import {
+  checkTypes,
+  invalidOption,
+  isPromise,
+  knownOptions,
+  MAX_DELAY,
+  oneOf,
+  wholeNumber,
+} from '../../types/checks.js';
 import { digest } from '../digest.js';
-import { checkMethods, checkTypes, invalidOption } from '../options.js';
+import { checkMethods } from '../options.js';
 import { GuardedCounter } from './counter.js';
 import { networkOf } from './network.js';
 import { MemoryRateLimitStore, type RateLimitCount, type RateLimitStore } from './store.js';

@@ -1,7 +1,7 @@
 import type { Middleware } from '../../server/routing/compose.js';
-import { knownOptions, wholeNumber } from '../../types/checks.js';
+import { checkTypes, knownOptions, wholeNumber } from '../../types/checks.js';
 import { toError } from '../../types/errors.js';
-import { checkMethods, checkTypes } from '../options.js';
+import { checkMethods } from '../options.js';
 import { SecretCookie, type NamedCookie } from '../secret-cookie.js';
 import { leave } from '../state.js';
 import { Records } from './records.js';

@@ -1,6 +1,6 @@
 import { isIP } from 'node:net';
 
-import { knownOptions } from '../../types/checks.js';
+import { invalidOption, knownOptions } from '../../types/checks.js';
 import { quote, TidewireError } from '../../types/errors.js';
 import { HeaderBag, TOKEN } from '../../types/header-bag.js';
 import type { ParameterInit } from '../../types/parameter-bag.js';
@@ -41,9 +41,11 @@ export async function inject(
       'ERR_INVALID_ARGUMENT',
       `inject takes a path or an http(s) URL, not ${quote(url)}`,
     );
-  if (!TOKEN.test(method)) throw invalid(`method cannot be ${quote(method)}`);
-  if (!isIP(peerAddress)) throw invalid(`remoteAddress must be an IP address, not ${quote(peerAddress)}`);
-  if (options.body !== undefined && options.json !== undefined) throw invalid('give body or json, not both');
+  if (!TOKEN.test(method)) throw invalidOption('inject', `method cannot be ${quote(method)}`);
+  if (!isIP(peerAddress))
+    throw invalidOption('inject', `remoteAddress must be an IP address, not ${quote(peerAddress)}`);
+  if (options.body !== undefined && options.json !== undefined)
+    throw invalidOption('inject', 'give body or json, not both');
 
   const headers = new Headers([...new HeaderBag(options.headers)]);
   if (!headers.has('host')) headers.set('host', absolute?.authority ?? 'localhost');
@@ -76,15 +78,11 @@ async function encodeBody({ body, json }: InjectOptions, headers: Headers): Prom
     return body;
   }
   if ((body as object | undefined)?.constructor === Object)
-    throw invalid('body cannot be a plain object; use json');
+    throw invalidOption('inject', 'body cannot be a plain object; use json');
   const encoded = body === undefined ? Response.json(json) : new Response(body);
   const bytes = Buffer.from(await encoded.arrayBuffer());
   const type = encoded.headers.get('content-type');
   if (type && !headers.has('content-type')) headers.set('content-type', type);
   if (!headers.has('content-length')) headers.set('content-length', String(bytes.length));
   return [bytes];
-}
-
-function invalid(problem: string): TidewireError {
-  return new TidewireError('ERR_INVALID_OPTION', `inject: ${problem}`);
 }

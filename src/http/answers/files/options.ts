@@ -1,7 +1,7 @@
 import { resolve } from 'node:path';
 import { fileURLToPath } from 'node:url';
 
-import { wholeNumber } from '../../../types/checks.js';
+import { checkTypes, wholeNumber } from '../../../types/checks.js';
 import { TidewireError } from '../../../types/errors.js';
 
 export interface FileOptions {
@@ -23,10 +23,12 @@ export const FILE_OPTIONS = ['maxAge', 'immutable', 'private', 'precompressed', 
 /** @internal */
 export function checkFileOptions(owner: string, options: FileOptions): void {
   wholeNumber(`${owner}: maxAge`, options.maxAge ?? 0, 0);
-  for (const name of ['immutable', 'private', 'precompressed', 'dotfiles'] as const) {
-    if (typeof (options[name] ?? false) !== 'boolean')
-      throw new TidewireError('ERR_INVALID_OPTION', `${owner}: ${name} must be true or false`);
-  }
+  checkTypes(owner, options, {
+    immutable: 'boolean',
+    private: 'boolean',
+    precompressed: 'boolean',
+    dotfiles: 'boolean',
+  });
   if (options.immutable && !options.maxAge)
     throw new TidewireError('ERR_INVALID_OPTION', `${owner}: immutable needs maxAge`);
 }

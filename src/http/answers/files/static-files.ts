@@ -43,7 +43,7 @@ export function staticFiles(options: StaticOptions): Handler<unknown, unknown> {
   if (fallback !== undefined) checkName('fallback', fallback, dotfiles);
   const find = findUnder(root, dotfiles);
   // A page's address stays when its content changes, so it is always checked.
-  const pageOptions = { precompressed: options.precompressed };
+  const pageOptions = { precompressed: options.precompressed, private: options.private };
 
   return async (ctx) => {
     const encoded = belowRoute(ctx, ctx.path).slice(1);
