@@ -22,13 +22,13 @@ export interface CorsOptions {
   headers?: List;
   /** The answer's headers that a page may read. */
   exposedHeaders?: List;
-  /** Allows cookies and HTTP authentication. It cannot go with the origin `'*'`. */
+  /** Allows cookies and HTTP authentication. It cannot go with `'*'` as the origin or in a list. */
   credentials?: boolean;
   /** For how many seconds a browser may keep a preflight's answer. */
   maxAge?: number | string;
   /** Passes a preflight on to the route, in place of answering it. */
   preflightContinue?: boolean;
-  /** Default 204. */
+  /** From 200 to 299. Default 204. */
   optionsSuccessStatus?: number;
 }
 
@@ -72,6 +72,12 @@ function createPolicy(options: CorsOptions): Middleware<unknown, unknown> {
   // An origin that is there but undefined is usually a missing setting, and must not open the server to all.
   const rule = 'origin' in options ? (options.origin ?? false) : '*';
   const status = checkStatus(options.optionsSuccessStatus ?? 204, 200);
+  if (status > 299)
+    throw new TidewireError(
+      'ERR_INVALID_OPTION',
+      `cors: browsers need an optionsSuccessStatus from 200 to 299, not ${status}`,
+    );
+  if (credentials) refuseWildcards(options);
   const allowedHeaders = options.allowedHeaders ?? options.headers;
   const maxAge =
     typeof options.maxAge === 'string' && /^\d+$/.test(options.maxAge)
@@ -133,6 +139,15 @@ function createPolicy(options: CorsOptions): Middleware<unknown, unknown> {
     if (varies) ctx.vary('Origin');
     return apply(ctx, next, test);
   };
+}
+
+/** For a request with credentials, a browser takes `*` for a name like any other. */
+function refuseWildcards(options: CorsOptions): void {
+  for (const name of ['methods', 'allowedHeaders', 'headers', 'exposedHeaders'] as const) {
+    if (!/(^|,)\s*\*\s*(,|$)/.test(join(options[name]) ?? '')) continue;
+    const message = `cors: with credentials, browsers take '*' in ${name} for no wildcard; list the names`;
+    throw new TidewireError('ERR_INVALID_OPTION', message);
+  }
 }
 
 function consult<Input, Value>(lookup: Lookup<Input, Value>, input: Input): Promise<Value | undefined> {

@@ -38,8 +38,8 @@ export function compress(options: CompressOptions = {}): Middleware<unknown, unk
 
   return (ctx, next) => {
     ctx.responder.chooseEncoder = (status, headers, size) => {
-      // A 304 must vary as the answer that it stands for does.
-      if (status === 304) ctx.vary('Accept-Encoding');
+      // These must vary as the answer that they stand for does, and do not name its type.
+      if (status === 304 || (status === 206 && !headers.has('content-range'))) ctx.vary('Accept-Encoding');
       const type = headers.get('content-type', '').replace(/;.*/s, '').trim().toLowerCase();
       if (type === '' || type === 'text/event-stream' || !filter(type, ctx)) return undefined;
       if (headers.has('content-encoding') || /\bno-transform\b/i.test(headers.getAll('cache-control').join()))

@@ -1,8 +1,9 @@
 import { createHash } from 'node:crypto';
 
+import { sendProblem } from '../server/response/problem.js';
 import type { Middleware } from '../server/routing/compose.js';
 import { knownOptions, wholeNumber } from '../types/checks.js';
-import { isRead, revalidate } from '../http/answers/conditions.js';
+import { isRead, revalidate, unmetPrecondition } from '../http/answers/conditions.js';
 
 export interface EtagOptions {
   /** A body of more bytes gets no tag, because hashing it would hold up the event loop. Default 8 MiB. */
@@ -12,6 +13,7 @@ export interface EtagOptions {
 /**
  * Gives each whole 200 to GET or HEAD an `ETag`, and answers 304 if the client has that. The tag is weak and made
  * before compression, so one fits every coding. An answer's own validators count instead, also those of a stream.
+ * An `If-Match` or `If-Unmodified-Since` that does not hold gets 412, and no weak tag satisfies `If-Match`.
  *
  * @example
  * app.use(etag());
@@ -30,7 +32,12 @@ export function etag(options: EtagOptions = {}): Middleware<unknown, unknown> {
           .update(body);
         headers.set('etag', `W/"${hash.digest('base64url').slice(0, 27)}"`);
       }
-      return (headers.has('etag') || headers.has('last-modified')) && revalidate(ctx);
+      // Sent, not thrown: the handler may be answering from a callback, where a throw would end the process.
+      const failure = unmetPrecondition(ctx, headers.get('etag'), headers.get('last-modified'), true);
+      if (failure) sendProblem(ctx, failure);
+      else if (revalidate(ctx)) ctx.responder.send(undefined);
+      else return false;
+      return true;
     };
     return next();
   };

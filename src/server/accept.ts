@@ -12,6 +12,7 @@ import { NDJSON_FILLER, NdjsonConn, ndjsonFarewell, ndjsonWire } from '../transp
 import { StreamSink } from '../transport/stream/sink.js';
 import { SSE_FILLER, SseConn, sseFarewell, sseWire } from '../transport/stream/sse.js';
 import { WebSocketConn } from '../transport/websocket/connection.js';
+import { isExtensionList } from '../transport/websocket/extensions.js';
 import { WebTransportConn, type WebTransportHandlers } from '../transport/webtransport/connection.js';
 import type { WebTransportSink } from '../transport/webtransport/sink.js';
 import { webTransportWire } from '../transport/webtransport/wire.js';
@@ -112,6 +113,9 @@ export function switchProtocols(
   runtime: Runtime,
   protocol: string,
 ): { sink: Sink; wire: Wire } {
+  const offers = runtime.deflate ? ctx.header('sec-websocket-extensions') : undefined;
+  if (offers && !isExtensionList(offers))
+    throw new HttpError(400, `The Sec-WebSocket-Extensions ${quote(offers)} is malformed`);
   const upgraded = ctx.exchange.upgrade({ settings: runtime, protocol, headers: ctx.responder.ownHeaders() });
   if (upgraded === undefined) throw requestAborted();
   if (upgraded instanceof Error) {
@@ -157,7 +161,7 @@ export function acceptNdjson<P, S>(
 /** The answer to a plain request for something that is only a WebSocket. */
 export function upgradeRequired(ctx: Context<unknown, unknown>): HttpError {
   const message = ctx.header('sec-websocket-key')
-    ? 'This WebSocket handshake arrived without its Upgrade and Connection headers. A proxy on the way dropped them: have it forward both, over HTTP/1.1'
+    ? 'This WebSocket handshake arrived without its Upgrade and Connection headers, or as HTTP/1.0. A proxy on the way dropped them: have it forward both, over HTTP/1.1'
     : 'This route serves WebSocket connections only';
   return new HttpError(426, message, { headers: { upgrade: 'websocket', connection: 'upgrade' } });
 }

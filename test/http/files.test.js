@@ -248,7 +248,7 @@ describe('a file', () => {
       ['bytes=-99', [206, 'bytes 0-9/10', '0123456789']],
       ['bytes=9-99999999999999999999', [206, 'bytes 9-9/10', '9']],
       ['bytes=3-4, 0-2,, 50-', [206, 'bytes 0-4/10', '01234']],
-      ...['bytes=0-1,5-6', 'bytes=5-2', 'bytes=-', 'bytes=a-b', 'lines=1-2'].map((range) => [range, whole]),
+      ...['bytes=5-2', 'bytes=-', 'bytes=a-b', 'lines=1-2'].map((range) => [range, whole]),
     ]) {
       const { status, headers, text } = await get('digits.txt', { range });
       assert.deepEqual([status, headers['content-range'], text], expected, range);
@@ -328,6 +328,7 @@ describe('a file', () => {
       { range: 'bytes=999999999-' },
       { range: 'bytes=0-1' },
       { range: 'bytes=0-99999' },
+      { range: 'bytes=0-1,9-99999' },
     ])
       await get('large.bin', headers);
     assert.equal((await request(url, '/dropped')).text, 'other');

@@ -139,9 +139,22 @@ describe('generated input', () => {
       const wanted = [...content].filter((_, at) => specs.some((spec) => covers(at, spec))).join('');
       const got = [answer.status, answer.headers.get('content-range')];
       const body = await answer.text();
-      if (specs.length === 0 || !specs.every(valid) || !content.includes(wanted))
-        assert.deepEqual([...got, body], [200, null, content]);
-      else if (wanted === '') assert.deepEqual(got, [416, 'bytes */10']);
+      if (specs.length === 0 || !specs.every(valid)) assert.deepEqual([...got, body], [200, null, content]);
+      else if (!content.includes(wanted)) {
+        const parts = [...body.matchAll(/bytes (\d)-(\d)\/10\r\n\r\n(\d+)\r\n--/g)];
+        for (const [, first, last, bytes] of parts)
+          assert.equal(bytes, content.slice(first, Number(last) + 1));
+        assert.deepEqual(
+          [
+            ...got,
+            parts
+              .map((part) => part[3])
+              .sort()
+              .join(''),
+          ],
+          [206, null, wanted],
+        );
+      } else if (wanted === '') assert.deepEqual(got, [416, 'bytes */10']);
       else assert.deepEqual([...got, body], [206, `bytes ${wanted[0]}-${wanted.at(-1)}/10`, wanted]);
     });
   });

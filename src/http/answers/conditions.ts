@@ -2,6 +2,7 @@ import { HttpError } from '../../server/http-error.js';
 import type { AnyContext } from '../../server/routing/compose.js';
 import { knownOptions } from '../../types/checks.js';
 import { quote, TidewireError } from '../../types/errors.js';
+import { timeOf } from './http-date.js';
 
 /** What identifies the current version of a resource. With neither, the resource does not exist. */
 export interface Validators {
@@ -27,13 +28,10 @@ export function notModified(ctx: AnyContext, validators: Validators): boolean {
   const modified = validators.lastModified === undefined ? undefined : httpDate(validators.lastModified);
   const exists = etag !== undefined || modified !== undefined;
 
-  const match = ctx.header('if-match');
-  if (match !== undefined) {
-    const same = etag?.startsWith('"') === true && tagsIn(match).includes(etag);
-    if (!(match === '*' ? exists : same)) throw failed('If-Match');
-  } else if (timeOf(modified) > timeOf(ctx.header('if-unmodified-since'))) {
-    throw failed('If-Unmodified-Since');
-  }
+  // These select no representation: section 13.2.1.
+  if (ctx.method === 'OPTIONS' || ctx.method === 'TRACE') return false;
+  const failure = unmetPrecondition(ctx, etag, modified, exists);
+  if (failure) throw failure;
 
   if (!isRead(ctx)) {
     const noneMatch = ctx.header('if-none-match') ?? '';
@@ -42,6 +40,22 @@ export function notModified(ctx: AnyContext, validators: Validators): boolean {
   }
   ctx.responseHeaders.merge({ etag, 'last-modified': modified });
   return exists && revalidate(ctx);
+}
+
+/** @internal The 412 for `If-Match` or `If-Unmodified-Since`, given the resource's validators as headers. */
+export function unmetPrecondition(
+  ctx: AnyContext,
+  etag: string | undefined,
+  modified: string | undefined,
+  exists: boolean,
+): HttpError | undefined {
+  const match = ctx.header('if-match');
+  if (match === undefined)
+    return timeOf(modified) > timeOf(ctx.header('if-unmodified-since'))
+      ? failed('If-Unmodified-Since')
+      : undefined;
+  const holds = match === '*' ? exists : etag?.startsWith('"') === true && tagsIn(match).includes(etag);
+  return holds ? undefined : failed('If-Match');
 }
 
 /** @internal Makes the answer a 304 if the validators in its headers match those of the client's copy. */
@@ -64,13 +78,6 @@ export function revalidate(ctx: AnyContext): boolean {
 /** @internal */
 export function isRead({ method }: AnyContext): boolean {
   return method === 'GET' || method === 'HEAD';
-}
-
-/** @internal NaN for what is no HTTP date, so that every comparison with it fails and the header is ignored. */
-export function timeOf(date: string | undefined): number {
-  if (date === undefined || !/^[a-z]{3,9},? .* \d\d:\d\d:\d\d /i.test(date)) return NaN;
-  // The asctime form names no zone.
-  return Date.parse(/ \d{4}$/.test(date) ? `${date} GMT` : date);
 }
 
 function weakMatch(header: string, etag: string | undefined): string | undefined {

@@ -7,6 +7,7 @@ import type { Exchange, ExchangeWatcher, RawExchange } from '../backend.js';
 import type { AnswerQueue } from './answer-queue.js';
 import { writeMergedHead } from './raw-headers.js';
 import { detachParser } from './detach-parser.js';
+import { framingProblem } from './refusals.js';
 import { occupy, vacate } from './sockets.js';
 
 /** What the exchanges of one listener share. */
@@ -112,6 +113,8 @@ export class NodeExchange implements Exchange {
   }
 
   body(): Readable {
+    const problem = framingProblem(this.request);
+    if (problem) throw problem;
     this.#inviteBody();
     return this.request;
   }
@@ -189,7 +192,10 @@ export class NodeExchange implements Exchange {
 
   protected writeHead(status: number, headers: string[]): void {
     if (this.#state.stopping) this.response.shouldKeepAlive = false;
-    if (!this.response.shouldKeepAlive || this.#awaitsContinue) lingerFor(this.request);
+    if (!this.response.shouldKeepAlive || this.#awaitsContinue) {
+      lingerFor(this.request);
+      sayClose(headers);
+    }
     if (this.#exposed) writeMergedHead(this.response, status, headers);
     else this.response.writeHead(status, headers);
   }
@@ -233,6 +239,17 @@ function lingerFor(request: IncomingMessage): void {
     if (request.complete) close();
     else request.once('end', close);
   };
+}
+
+/** Node keeps a connection open if the answer has a `Connection` of its own with no `close`: RFC 9112, section 9.6. */
+function sayClose(headers: string[]): void {
+  for (let i = 0; i < headers.length; i += 2) {
+    if (headers[i] !== 'connection') continue;
+    const others = (headers[i + 1] as string)
+      .split(/\s*,\s*/)
+      .filter((name) => !/^(close|keep-alive)?$/i.test(name));
+    headers[i + 1] = [...others, 'close'].join(', ');
+  }
 }
 
 function isAscii(headers: string[]): boolean {

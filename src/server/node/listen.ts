@@ -5,7 +5,7 @@ import {
   type Server,
   type ServerResponse,
 } from 'node:http';
-import { createSecureServer, type ServerHttp2Session } from 'node:http2';
+import { createSecureServer, type Http2ServerResponse, type ServerHttp2Session } from 'node:http2';
 import { createServer as createHttpsServer } from 'node:https';
 import { Server as NetServer, type AddressInfo, type Socket } from 'node:net';
 import type { TlsOptions, TLSSocket } from 'node:tls';
@@ -13,12 +13,12 @@ import type { TlsOptions, TLSSocket } from 'node:tls';
 import { WRITE_SIZE } from '../../transport/limits.js';
 import { MAX_DELAY } from '../../types/checks.js';
 import { addressAt, type Address, type BackendHost, type Listener, type ListenOptions } from '../backend.js';
-import { HttpError } from '../http-error.js';
 import type { Limits } from '../options.js';
 import { tlsOptions } from '../tls-options.js';
 import { AnswerQueue } from './answer-queue.js';
 import { exchangeFor } from './http2-exchange.js';
 import { Http2Sessions } from './http2-sessions.js';
+import { refuseConnect, refuseExpectation, refuseUnparsed } from './refusals.js';
 import { IdleSockets, isBusy } from './sockets.js';
 import { declineEarly, declineUpgrade, isWebSocketHandshake, UpgradeExchange } from './upgrade-exchange.js';
 
@@ -100,7 +100,12 @@ class NodeListener implements Listener {
     });
     server.on('clientError', (error: NodeJS.ErrnoException, socket: Socket) => {
       this.answers?.flush();
-      refuse(socket, error, host.limits);
+      refuseUnparsed(socket, error, host.limits);
+    });
+    server.on('checkExpectation', refuseExpectation);
+    server.on('connect', (_: IncomingMessage, tunnel: Socket | Http2ServerResponse) => {
+      this.answers?.flush();
+      refuseConnect(tunnel);
     });
     if (!secure) return;
 
@@ -127,27 +132,4 @@ class NodeListener implements Listener {
     for (const socket of this.#sockets) socket.destroy();
     await this.#closed;
   }
-}
-
-/** Answers a request that Node could not parse, or not in time. Node's own answers do not say why. */
-function refuse(socket: Socket, { code = '', message }: NodeJS.ErrnoException, limits: Limits): void {
-  const problem =
-    code === 'HPE_HEADER_OVERFLOW'
-      ? new HttpError(431, `The request's head is over maxHeaderSize of ${limits.maxHeaderSize} bytes`)
-      : code === 'ERR_HTTP_REQUEST_TIMEOUT'
-        ? new HttpError(
-            408,
-            `The request did not arrive in time: headersTimeout is ${limits.headersTimeout} ms, bodyTimeout ${limits.bodyTimeout} ms`,
-          )
-        : code.startsWith('HPE_')
-          ? new HttpError(400, message)
-          : undefined;
-  // An answer that is under way must not be mixed with this one.
-  if (problem && socket.writable && !isBusy(socket)) {
-    const body = problem.toJSON();
-    const json = JSON.stringify(body);
-    const headers = `content-type: application/problem+json\r\ncontent-length: ${Buffer.byteLength(json)}\r\nconnection: close`;
-    socket.write(`HTTP/1.1 ${body.status} ${body.title}\r\n${headers}\r\n\r\n${json}`);
-  }
-  socket.destroy();
 }

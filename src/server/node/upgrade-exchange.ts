@@ -67,6 +67,9 @@ export class UpgradeExchange extends NodeExchange {
 
   override upgrade(terms: UpgradeTerms): Upgraded | Error | undefined {
     const headers = [...this.#takeRawHeaders(), ...terms.headers];
+    // RFC 9110, section 7.8.
+    if (this.header('expect')?.toLowerCase() === '100-continue')
+      this.#socket.write('HTTP/1.1 100 Continue\r\n\r\n');
     // Removed first, or each of the socket's listener lists would keep room for twenty.
     this.#socket.off('error', destroy).off('end', destroy);
     if (this.#onClose) this.#socket.off('close', this.#onClose);
@@ -107,8 +110,9 @@ export class UpgradeExchange extends NodeExchange {
   }
 }
 
-export function isWebSocketHandshake({ method, headers }: IncomingMessage): boolean {
-  return method === 'GET' && headers.upgrade?.toLowerCase() === 'websocket';
+/** HTTP/1.0 has no upgrades: RFC 9110, section 7.8. */
+export function isWebSocketHandshake({ method, httpVersion, headers }: IncomingMessage): boolean {
+  return method === 'GET' && httpVersion === '1.1' && headers.upgrade?.toLowerCase() === 'websocket';
 }
 
 type UpgradeTest = (request: IncomingMessage) => boolean;

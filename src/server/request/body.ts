@@ -2,7 +2,7 @@ import { Transform, type Readable, type TransformCallback } from 'node:stream';
 
 import type { Alarm, Wheel } from '../../transport/wheel.js';
 import { noop } from '../../types/checks.js';
-import { TidewireError } from '../../types/errors.js';
+import { TidewireError, toError } from '../../types/errors.js';
 import { HttpError, requestAborted } from '../http-error.js';
 
 export interface BodyTerms {
@@ -25,13 +25,14 @@ export class BodyStream extends Transform implements Alarm {
 
   constructor(open: () => Readable, terms: BodyTerms) {
     super();
-    // A body that is declared too large is not asked for at all.
-    const source = (this.#source = terms.declared > terms.limit ? undefined : open());
     this.#terms = terms;
     // Readers learn of a failure in their own way. One that nobody reads must not crash the process.
     this.on('error', noop);
-    if (!source) {
-      this.destroy(this.#tooLarge(`${terms.declared} bytes`));
+    // A body that is declared too large is not asked for at all.
+    const source = terms.declared > terms.limit ? this.#tooLarge(`${terms.declared} bytes`) : opened(open);
+    this.#source = source instanceof Error ? undefined : source;
+    if (source instanceof Error) {
+      this.destroy(source);
     } else if (wasReset(source)) {
       this.destroy(requestAborted());
     } else if (source.readableFlowing || source.destroyed) {
@@ -77,6 +78,14 @@ export class BodyStream extends Transform implements Alarm {
 
   #tooLarge(size: string): HttpError {
     return new HttpError(413, `The body has ${size}, over maxBodySize of ${this.#terms.limit}`);
+  }
+}
+
+function opened(open: () => Readable): Readable | Error {
+  try {
+    return open();
+  } catch (error) {
+    return toError(error);
   }
 }
 

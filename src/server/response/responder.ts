@@ -29,7 +29,7 @@ export type EncoderChoice = (
   size: number | undefined,
 ) => Encoder | undefined;
 
-/** Sees a 200 before it is encoded, with no `body` for a stream. True if it has made the answer a 304. */
+/** Sees a 200 before it is encoded, with no `body` for a stream. True if it has answered in its place. */
 export type Revalidator = (type: string | undefined, body: string | Uint8Array | undefined) => boolean;
 
 export interface ResponderOwner {
@@ -131,7 +131,7 @@ export class Responder implements Alarm, ExchangeWatcher {
           : typeof view === 'string'
             ? TEXT_TYPE
             : BYTES_TYPE;
-    if (status === 200 && this.revalidate?.(type, body)) return this.send(undefined);
+    if (status === 200 && this.revalidate?.(type, body)) return true;
     const size = body === undefined ? 0 : Buffer.byteLength(body);
     const encoder = this.#encoderFor(type, size);
     // The caller may reuse its buffer at once.
@@ -162,10 +162,7 @@ export class Responder implements Alarm, ExchangeWatcher {
     const source = adopt(input);
     try {
       if (!this.#isOpen()) return;
-      if ((this.status || 200) === 200 && this.revalidate?.(undefined, undefined)) {
-        this.send(undefined);
-        return;
-      }
+      if ((this.status || 200) === 200 && this.revalidate?.(undefined, undefined)) return;
       this.#claim();
       this.#source = source;
       this.status ||= 200;

@@ -10,6 +10,9 @@ import { WsSink } from './ws-sink.js';
 
 type SinkServer = Server<typeof WsSink>;
 
+/** How many of a client's compression offers are tried one by one. */
+const MAX_OFFERS = 8;
+
 interface Attempt extends UpgradeTerms {
   windowBits?: number;
   outcome?: Upgraded | Error;
@@ -19,7 +22,7 @@ interface Attempt extends UpgradeTerms {
 export class WsHandshake {
   static readonly #bySettings = new WeakMap<object, WsHandshake>();
   readonly #limits: ConnectionLimits;
-  readonly #servers: SinkServer[];
+  readonly #server: SinkServer;
   /** `ws` runs a handshake from start to end within `handleUpgrade`, so there is only ever one. */
   #attempt: Attempt | undefined;
 
@@ -32,9 +35,7 @@ export class WsHandshake {
 
   private constructor(limits: ConnectionLimits, deflate: boolean) {
     this.#limits = limits;
-    // `ws` refuses a handshake whose compression offer it cannot use. RFC 7692, section 5, has the server
-    // decline the offer and go on, which the second server does.
-    this.#servers = (deflate ? [true, false] : [false]).map((compress) => this.#createServer(compress));
+    this.#server = this.#createServer(deflate);
   }
 
   /** Returns the sink, an error that names what is wrong with the request, or nothing if the client has left. */
@@ -44,14 +45,18 @@ export class WsHandshake {
     head: Buffer,
     terms: UpgradeTerms,
   ): Upgraded | Error | undefined {
+    // `ws` also takes a draft's version 8, whose clients name their origin in another header.
+    if (request.headers['sec-websocket-version'] !== '13')
+      return new Error('Missing or invalid Sec-WebSocket-Version header');
     const attempt: Attempt = (this.#attempt = { ...terms });
-    for (const server of this.#servers) {
-      server.handleUpgrade(request, socket, head, (sink) => {
+    const refuses = (asked: IncomingMessage): boolean => {
+      this.#server.handleUpgrade(asked, socket, head, (sink) => {
         sink.bind(socket, this.#limits);
         attempt.outcome = { sink, deflate: attempt.windowBits };
       });
-      if (!(attempt.outcome instanceof Error)) break;
-    }
+      return attempt.outcome instanceof Error;
+    };
+    if (refuses(request) && terms.settings.deflate) offerByOffer(request).every(refuses);
     this.#attempt = undefined;
     return attempt.outcome;
   }
@@ -75,6 +80,20 @@ export class WsHandshake {
       .on('wsClientError', (error) => ((this.#attempt as Attempt).outcome = error))
       .on('headers', (lines) => completeAnswer(lines, this.#attempt as Attempt));
   }
+}
+
+/**
+ * The request with each compression offer alone, and then with none. `ws` refuses a handshake for one offer that
+ * it cannot use, where RFC 7692, section 5, has the server decline that offer and go on.
+ */
+function offerByOffer(request: IncomingMessage): IncomingMessage[] {
+  const { headers } = request;
+  const offers =
+    headers['sec-websocket-extensions']?.match(/(?<![^,\s])permessage-deflate(?![^,;\s])[^,]*/g) ?? [];
+  return [...offers.slice(0, MAX_OFFERS), undefined].map((offer) => {
+    const value = { ...headers, 'sec-websocket-extensions': offer?.trim() };
+    return Object.create(request, { headers: { value } }) as IncomingMessage;
+  });
 }
 
 function completeAnswer(lines: string[], attempt: Attempt): void {

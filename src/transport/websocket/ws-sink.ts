@@ -15,6 +15,8 @@ import { SizeMeter } from './size-meter.js';
 
 const SINK = Symbol('tidewire sink');
 const EMPTY = Buffer.alloc(0);
+/** The latest ping that came while a close was flushing. One pong stands for all: RFC 6455, section 5.5.3. */
+const latePings = new WeakMap<WsSink, Buffer>();
 
 type OwnedSocket = Socket & { [SINK]: WsSink };
 type OwnedParser = Parser & { [SINK]: WsSink };
@@ -24,7 +26,7 @@ type OwnedParser = Parser & { [SINK]: WsSink };
  * framed. `ws` makes the instances, through its `WebSocket` option.
  */
 export class WsSink extends WebSocket implements Sink {
-  owner!: SinkOwner & { pinged(payload: Buffer): void };
+  owner!: SinkOwner & { readonly closeReason: CloseReason | undefined; pinged(payload: Buffer): void };
   #socket!: Socket;
   #limits!: ConnectionLimits;
   readonly #meter = new SizeMeter();
@@ -69,6 +71,7 @@ export class WsSink extends WebSocket implements Sink {
 
   finish({ code, message }: CloseReason): void {
     this.#finishing = true;
+    if (latePings.has(this)) this.pong(latePings.get(this));
     if (code === 1005) super.close();
     else super.close(code, closeText(message));
   }
@@ -86,7 +89,7 @@ export class WsSink extends WebSocket implements Sink {
   /** Takes the events of `ws` with no table of listeners, which would cost every connection memory. */
   override emit(event: string, first?: unknown, second?: unknown): boolean {
     if (event === 'message') this.#onMessage(first as Buffer, second as boolean);
-    else if (event === 'ping') this.owner.pinged(first as Buffer);
+    else if (event === 'ping') this.#onPing(first as Buffer);
     else if (event === 'error') this.owner.closeWith(this.#reasonFor(first as Error), first as Error);
     else if (event === 'close') this.#onClose(first as number, second as Buffer);
     return true;
@@ -101,6 +104,13 @@ export class WsSink extends WebSocket implements Sink {
   #onMessage(bytes: Buffer, binary: boolean): void {
     const data = binary ? bytes : this.#decode(bytes);
     if (data !== undefined) this.owner.received(data);
+  }
+
+  #onPing(payload: Buffer): void {
+    const reason = this.owner.closeReason;
+    if (!reason) this.owner.pinged(payload);
+    // Not queued, or pings could keep the queue from ever running empty. A failed connection hears nothing.
+    else if (reason.kind !== 'invalid-payload') latePings.set(this, payload);
   }
 
   #decode(bytes: Buffer): string | undefined {

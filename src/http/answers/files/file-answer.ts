@@ -10,9 +10,10 @@ import type { AnyContext } from '../../../server/routing/compose.js';
 import { noop } from '../../../types/checks.js';
 import { quote } from '../../../types/errors.js';
 import { isRead, notModified } from '../conditions.js';
+import { byteranges } from './byteranges.js';
 import { unlessMissing, type FileFinder } from './find-file.js';
 import type { FileOptions } from './options.js';
-import { requestedRange } from './range.js';
+import { contentRange, requestedRanges } from './range.js';
 
 /** Nothing for a 304. */
 export type FileBody = Buffer | Readable | undefined;
@@ -66,17 +67,21 @@ export async function fileAnswer(
       if (notModified(ctx, { etag, lastModified: stats.mtime })) return undefined;
       if (!variant) headers.set('accept-ranges', 'bytes');
     }
-    const range = cacheable ? requestedRange(ctx, size) : undefined;
+    const ranges = (cacheable ? requestedRanges(ctx, size) : undefined) ?? [];
+    const range = ranges.length === 1 ? ranges[0] : undefined;
     const { start, end } = range ?? { start: 0, end: size - 1 };
-    if (range) ctx.status = 206;
+    if (ranges.length > 0) ctx.status = 206;
     headers.merge({
       'content-type': type,
       'content-length': String(end - start + 1),
-      'content-range': range && `bytes ${start}-${end}/${size}`,
+      'content-range': range && contentRange(range, size),
       'content-encoding': variant?.coding,
       'x-content-type-options': 'nosniff',
     });
-    return (body = await read(ctx, handle, start, end));
+    if (ranges.length < 2) return (body = await read(ctx, handle, start, end));
+    const multipart = byteranges(handle, ranges, { type, size });
+    headers.merge(multipart.headers);
+    return (body = endingWith(ctx, multipart.body));
   } finally {
     if (body === undefined || Buffer.isBuffer(body)) await handle.close();
   }
@@ -94,9 +99,12 @@ async function read(
     if (bytesRead === length) return buffer;
   }
   // The stream closes the file. One that has shrunk gives a cut answer, which cannot pass for whole.
-  const stream = handle.createReadStream({ start, end }).on('error', noop);
+  return endingWith(ctx, handle.createReadStream({ start, end }));
+}
+
+function endingWith(ctx: AnyContext, stream: Readable): Readable {
   ctx.onCleanup(() => stream.destroy());
-  return stream;
+  return stream.on('error', noop);
 }
 
 /** Ranges are always of the plain file. */

@@ -1,6 +1,6 @@
 import { HttpError } from '../../../server/http-error.js';
 import type { AnyContext } from '../../../server/routing/compose.js';
-import { timeOf } from '../conditions.js';
+import { timeOf } from '../http-date.js';
 
 /** Both ends count. */
 export interface ByteRange {
@@ -8,13 +8,17 @@ export interface ByteRange {
   end: number;
 }
 
+/** Each part costs a read and a head of its own: RFC 9110, section 17.15. */
+const MAX_PARTS = 100;
+
 /**
- * The one range to send, by RFC 9110, section 14. Nothing if the whole is to be sent: for a malformed header, an
- * outdated `If-Range`, or ranges with gaps between them. The answer's validators must be set.
+ * The ranges to send, by RFC 9110, section 14: in the order asked for, with those that touch joined. Nothing if the
+ * whole is to be sent: for a malformed header, an outdated `If-Range`, or too many parts. The answer's validators
+ * must be set.
  *
  * @throws 416
  */
-export function requestedRange(ctx: AnyContext, size: number): ByteRange | undefined {
+export function requestedRanges(ctx: AnyContext, size: number): ByteRange[] | undefined {
   const [, list] = /^bytes=[\s,]*([^\s,].*)$/i.exec(ctx.header('range') ?? '') ?? [];
   if (list === undefined || ctx.method !== 'GET' || size === 0 || !isCurrent(ctx)) return undefined;
 
@@ -27,16 +31,28 @@ export function requestedRange(ctx: AnyContext, size: number): ByteRange | undef
     if (start < size)
       ranges.push({ start, end: first && last ? Math.min(Number(last), size - 1) : size - 1 });
   }
-  const [joined, ...others] = ranges.sort((a, b) => a.start - b.start);
-  if (!joined) {
+  if (ranges.length === 0) {
     const headers = { 'content-range': `bytes */${size}` };
     throw new HttpError(416, `The range lies outside the file's ${size} bytes`, { headers });
   }
-  for (const { start, end } of others) {
-    if (start > joined.end + 1) return undefined;
-    joined.end = Math.max(joined.end, end);
+  const parts = joined(ranges);
+  return parts.length > MAX_PARTS ? undefined : parts;
+}
+
+function joined(ranges: ByteRange[]): ByteRange[] {
+  const parts: (ByteRange & { place: number })[] = [];
+  for (const range of ranges.map((own, place) => ({ ...own, place })).sort((a, b) => a.start - b.start)) {
+    const last = parts.at(-1);
+    if (last && range.start <= last.end + 1) {
+      last.end = Math.max(last.end, range.end);
+      last.place = Math.min(last.place, range.place);
+    } else parts.push(range);
   }
-  return joined;
+  return parts.sort((a, b) => a.place - b.place);
+}
+
+export function contentRange({ start, end }: ByteRange, size: number): string {
+  return `bytes ${start}-${end}/${size}`;
 }
 
 function isCurrent(ctx: AnyContext): boolean {

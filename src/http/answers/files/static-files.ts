@@ -1,6 +1,7 @@
 import { statSync } from 'node:fs';
 import { extname } from 'node:path';
 
+import { HttpError } from '../../../server/http-error.js';
 import { encodePath } from '../../../server/request/target.js';
 import type { AnyContext, Handler } from '../../../server/routing/compose.js';
 import { knownOptions } from '../../../types/checks.js';
@@ -49,11 +50,13 @@ export function staticFiles(options: StaticOptions): Handler<unknown, unknown> {
     const encoded = belowRoute(ctx, ctx.path).slice(1);
     const name = encoded.replaceAll('%25', '%');
     // An encoded slash would reach files behind the back of a route that guards their folder.
-    if (!isRead(ctx) || ctx.isUpgrade || encoded.includes('%2F') || !isServable(name, dotfiles))
-      throw noSuchFile(ctx);
+    if (ctx.isUpgrade || encoded.includes('%2F') || !isServable(name, dotfiles)) throw noSuchFile(ctx);
 
     const slash = ctx.path.endsWith('/');
     const path = slash ? undefined : await find(name);
+    if (path !== undefined && !isRead(ctx))
+      throw new HttpError(405, `${quote(ctx.path)} takes GET, HEAD`, { headers: { allow: 'GET, HEAD' } });
+    if (!isRead(ctx)) throw noSuchFile(ctx);
     if (path !== undefined)
       return await fileAnswer(ctx, { name, path, find }, /\.html?$/i.test(name) ? pageOptions : options);
 
