@@ -10,7 +10,7 @@ import { notModified, staticFiles } from 'tidewire/http';
 import { compress, etag } from 'tidewire/middleware';
 
 import { afterTest } from '../support/cleanup.js';
-import { differs, itUnless } from '../support/differences.js';
+import { itUnless } from '../support/differences.js';
 import { rawSocket, request } from '../support/http.js';
 import { serve } from '../support/server.js';
 import { certificate, tempFolder } from '../support/system.js';
@@ -171,11 +171,7 @@ describe('RFC 9112', () => {
   }
 
   it('6.1: hands on no body in a transfer coding that it cannot undo', async () => {
-    const status = differs('parser') ? 400 : 501;
-    assert.match(
-      await post('1.1', 'gzip, chunked'),
-      new RegExp(`^HTTP/1.1 ${status}.*only Transfer-Encoding`, 's'),
-    );
+    assert.match(await post('1.1', 'gzip, chunked'), /^HTTP\/1.1 501.*only Transfer-Encoding/s);
   });
 
   itUnless('versions')('6.1: takes no chunked body over HTTP/1.0', async () => {

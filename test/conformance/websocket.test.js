@@ -82,6 +82,19 @@ describe('RFC 7692', () => {
     }
   });
 
+  it('7: declines a window out of range, and a parameter that is named twice', async () => {
+    const { head } = await start({ perMessageDeflate: true });
+    const offer = (terms) =>
+      head(handshake('/', `Sec-WebSocket-Extensions: permessage-deflate; ${terms}\r\n`));
+    for (const terms of [
+      'client_max_window_bits=7',
+      'server_no_context_takeover; server_no_context_takeover',
+    ])
+      assert.doesNotMatch(await offer(terms), /extensions/i, terms);
+    for (const terms of ['client_max_window_bits=10', 'client_max_window_bits="8"'])
+      assert.match(await offer(terms), /permessage-deflate/, terms);
+  });
+
   it('7.2.3: reads a stored block, and a message in two fragments', async () => {
     const { port, messages } = await start({ perMessageDeflate: {} });
     const socket = await rawWebSocket(port, '/', 'Sec-WebSocket-Extensions: permessage-deflate\r\n');

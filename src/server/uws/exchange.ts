@@ -14,11 +14,14 @@ export interface ExchangeTerms extends AnswerTerms {
   sinkTerms(settings: UpgradeTerms['settings']): SinkTerms;
 }
 
+/** RFC 7692, section 7, has an offer declined that names a parameter twice. */
+const REPEATS = /;\s*(\w+)\b.*;\s*\1\b/;
+
 const NOT_ASCII = /[^\0-\x7f]/;
 
 /** uWebSockets.js would accept terms that it does not keep, such as a smaller window. Those offers are declined. */
 const USABLE_OFFER =
-  /^\s*permessage-deflate(\s*;\s*((client|server)_no_context_takeover|client_max_window_bits(="?\d+"?)?))*\s*$/;
+  /^\s*permessage-deflate(\s*;\s*((client|server)_no_context_takeover|client_max_window_bits(=("?)([89]|1[0-5])\5)?))*\s*$/;
 
 /** A request on uWebSockets.js. All that the native request holds is copied at once, as it ends with its callback. */
 export class UwsExchange extends StandInExchange {
@@ -70,7 +73,7 @@ export class UwsExchange extends StandInExchange {
     const problem = framed ? framingProblem(this.headerList(), coding) : undefined;
     if (problem) {
       const headers = ['content-type', 'application/problem+json', 'connection', 'close'];
-      answer.respond(400, headers, JSON.stringify(problem));
+      answer.respond(problem.status, headers, JSON.stringify(problem));
     } else {
       if (framed && announcesBody(this)) answer.receive();
       this.#terms.host.serve(this);
@@ -95,7 +98,7 @@ export class UwsExchange extends StandInExchange {
 
     const sink = new UwsSink(this.#terms.sinkTerms(settings));
     const offers = settings.deflate ? this.header('sec-websocket-extensions')?.split(',') : undefined;
-    const offer = offers?.find((text) => USABLE_OFFER.test(text)) ?? '';
+    const offer = offers?.find((text) => USABLE_OFFER.test(text) && !REPEATS.test(text)) ?? '';
     this.#answer.switchProtocols(
       [...this.releaseRaw(), ...headers],
       (native) => native.upgrade({ sink }, key, protocol, offer, context),
@@ -128,7 +131,10 @@ function isTokenList(header: string | undefined): boolean {
 /** uWebSockets.js would guess where such a body ends, and a proxy may have guessed otherwise: RFC 9112, section 6.3. */
 function framingProblem(headers: readonly string[], coding: string | undefined): HttpError | undefined {
   if (coding !== undefined && coding.toLowerCase() !== 'chunked')
-    return new HttpError(400, 'The only Transfer-Encoding that is supported is chunked');
+    return new HttpError(
+      /,\s*chunked$/i.test(coding) ? 501 : 400,
+      'The only Transfer-Encoding that is supported is chunked',
+    );
   const lengths = headers.filter((_, index) => index % 2 === 1 && headers[index - 1] === 'content-length');
   if (lengths.length + Number(coding !== undefined) === 1 && lengths[0] !== '') return undefined;
   return new HttpError(400, 'The request must state the length of its body exactly once');
