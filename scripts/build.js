@@ -1,20 +1,60 @@
-// Compiles src into dist, and copies the gateway's page beside its script.
+// Compiles src into dist, and makes that what the package ships.
 import { spawnSync } from 'node:child_process';
-import { chmodSync, copyFileSync, rmSync, writeFileSync } from 'node:fs';
-import { fileURLToPath } from 'node:url';
+import { chmodSync, copyFileSync, existsSync, readdirSync, rmSync, writeFileSync } from 'node:fs';
+import { basename, resolve } from 'node:path';
 
-process.chdir(fileURLToPath(new URL('..', import.meta.url)));
-rmSync('dist', { recursive: true, force: true });
+import { ENTRIES, ROOT } from './entries.js';
 
-for (const project of ['.', 'src/gateway/page']) {
-  const { status } = spawnSync(process.execPath, ['node_modules/typescript/bin/tsc', '-p', project], {
-    stdio: 'inherit',
-  });
+process.chdir(ROOT);
+
+function run(command, args, options) {
+  const { status } = spawnSync(command, args, { stdio: 'inherit', ...options });
   if (status !== 0) process.exit(status ?? 1);
+}
+
+/** `npm pack` installs nothing, so in a fresh clone there is no compiler yet. */
+function installCompiler() {
+  if (!['pack', 'publish'].includes(process.env.npm_command)) {
+    console.error('Building tidewire needs its development dependencies. Run: npm ci --include=dev');
+    process.exit(1);
+  }
+  // The standard output of `npm pack` is the name of the tarball.
+  run('npm ci --include=dev --ignore-scripts --dry-run=false', [], { shell: true, stdio: ['ignore', 2, 2] });
+}
+
+/** Both module kinds get the one ES module. These files tell every compiler setting that require() is allowed. */
+function writeRequireEntries() {
+  for (const { esm, cjs } of ENTRIES) {
+    const module = `./${basename(esm.default)}`;
+    writeFileSync(cjs.default, `module.exports = require('${module}');\n`);
+    writeFileSync(
+      cjs.types,
+      `// @ts-ignore Every Node that tidewire supports can require() an ES module.\nexport * from '${module}';\n`,
+    );
+  }
+}
+
+async function removeInternalDeclarations() {
+  const { default: ts } = await import('typescript');
+  const program = ts.createProgram(
+    ENTRIES.map(({ esm }) => resolve(esm.types)),
+    { module: ts.ModuleKind.NodeNext, noLib: true, types: [] },
+  );
+  for (const file of readdirSync('dist', { recursive: true }).map((name) => resolve('dist', name))) {
+    if (file.endsWith('.d.ts') && !program.getSourceFile(file)) rmSync(file);
+  }
+}
+
+if (!existsSync('node_modules/typescript')) installCompiler();
+rmSync('dist', { recursive: true, force: true });
+for (const project of ['.', 'src/gateway/page']) {
+  run(process.execPath, ['node_modules/typescript/bin/tsc', '-p', project]);
 }
 for (const file of ['index.html', 'style.css']) {
   copyFileSync(`src/gateway/page/${file}`, `dist/gateway/page/${file}`);
 }
 chmodSync('dist/gateway/bin.js', 0o755);
+writeRequireEntries();
+await removeInternalDeclarations();
 // Written last, so a failed build never looks current to ready.js.
-writeFileSync('node_modules/.tidewire-built', '');
+writeFileSync('dist/.built', '');

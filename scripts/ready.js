@@ -22,7 +22,7 @@ if (process.argv.includes('--runtime') && !existsSync('test/runtime/node_modules
   run('npm ci --prefix test/runtime');
 
 const sources = ['tsconfig.json', 'src', ...readdirSync('src', { recursive: true }).map((f) => `src/${f}`)];
-const built = modified('node_modules/.tidewire-built');
-if (!existsSync('dist/gateway/page/index.html') || sources.some((path) => modified(path) > built)) {
+const built = modified('dist/.built');
+if (['package.json', 'scripts/build.js', ...sources].some((path) => modified(path) > built)) {
   run('npm run --silent build');
 }
