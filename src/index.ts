@@ -13,19 +13,28 @@ export type {
   TopicListener,
 } from './hub/broker.js';
 export type { Batch, Envelope, Notice, TopicMessage } from './hub/envelope.js';
-export { Hub, type HubOptions, type HubState, type HubStats, type PublishOptions } from './hub/hub.js';
+export {
+  Hub,
+  type HubEvents,
+  type HubOptions,
+  type HubState,
+  type HubStats,
+  type PublishOptions,
+} from './hub/hub.js';
 export type { ReadOptions } from './hub/long-poll.js';
 export { MemoryBroker } from './hub/memory-broker.js';
+export type { Relay, RelayListener } from './hub/relay.js';
 export type { SubscribeOptions, Subscriber, Subscription } from './hub/subscription.js';
 
 export type { Handlers, SessionHandlers, SseOptions, UpgradeOptions } from './server/accept.js';
-export type { Address, Backend, ListenOptions } from './server/backend.js';
-export { HttpContext } from './server/context.js';
+export type { Address, Backend, ListenOptions, NodeServer, RawExchange } from './server/backend.js';
+export { HttpContext, type ContextEvents } from './server/context.js';
 export { HttpError, type HttpErrorOptions, type ProblemDetails } from './server/http-error.js';
-export { createServer, HttpServer } from './server/http-server.js';
+export { createServer, HttpServer, type ServerEvents } from './server/http-server.js';
 export type { InjectOptions } from './server/inject/inject.js';
 export type { Limits, ServerOptions } from './server/options.js';
 export type { CloseOptions } from './server/pace.js';
+export type { ProxyHeaders, TrustProxy } from './server/request/proxy.js';
 export type { Stats } from './server/stats.js';
 export type { ErrorHandler, Handler, Middleware, Next } from './server/routing/compose.js';
 export type { ParamsOf } from './server/routing/pattern.js';
@@ -35,12 +44,20 @@ export type { WebTransportListenOptions } from './server/webtransport/listen.js'
 export { ServeMux } from './server/routing/serve-mux.js';
 
 export type { CloseKind, CloseReason } from './transport/close-reasons.js';
-export { Connection } from './transport/connection.js';
+export {
+  Connection,
+  type AnyParams,
+  type AnyState,
+  type ConnectionEvents,
+  type TransportName,
+} from './transport/connection.js';
 export type { Payload } from './transport/payload.js';
 export { NdjsonConn } from './transport/stream/ndjson.js';
 export { SseConn, type SseFields } from './transport/stream/sse.js';
 export { WebSocketConn } from './transport/websocket/connection.js';
+export type { PerMessageDeflate } from './transport/websocket/wires.js';
 export { WebTransportConn } from './transport/webtransport/connection.js';
+export type { BidirectionalStream } from './transport/webtransport/provider.js';
 export type { IncomingStream } from './transport/webtransport/side-channels.js';
 
-export { TidewireError } from './types/errors.js';
+export { TidewireError, type ErrorCode } from './types/errors.js';

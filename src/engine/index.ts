@@ -1,9 +1,23 @@
 export type { Transport } from './transport.js';
-export type { AttachOptions, EngineMiddleware, EngineRequest, ServerOptions } from './options.js';
-export type { Packet } from './packets.js';
-export { attach, listen, Server, type ConnectionError } from './server.js';
+export type {
+  AttachOptions,
+  CookieOptions,
+  EngineMiddleware,
+  EngineRequest,
+  ResolvedOptions,
+  ServerOptions,
+} from './options.js';
+export type { Packet, PacketType } from './packets.js';
+export type { SendCallback } from './receipts.js';
+export { attach, listen, Server, type ConnectionError, type EngineEvents } from './server.js';
 export { attachSocketIo } from './socket-io.js';
-export { Socket, type CloseDescription, type SendOptions, type SessionCloseReason } from './socket.js';
+export {
+  Socket,
+  type CloseDescription,
+  type SendOptions,
+  type SessionCloseReason,
+  type SocketEvents,
+} from './socket.js';
 
 /** The revision of the Engine.IO protocol. */
 export const protocol = 4;

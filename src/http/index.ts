@@ -12,6 +12,8 @@ export { accepts, negotiate } from './answers/negotiate.js';
 export { pathTo } from './answers/path-to.js';
 export { redirect, type RedirectOptions } from './answers/redirect.js';
 export { render, type ViewData } from './answers/views.js';
+export type { CookieOptions } from './cookie-line.js';
+export type { CookieKeys } from './cookie-signature.js';
 export {
   deleteCookie,
   getCookie,

@@ -1,4 +1,3 @@
-export type { Relay, RelayListener } from '../hub/relay.js';
 export { RedisBroker, type RedisBrokerOptions } from './broker.js';
 export type { RedisOptions } from './client/settings.js';
 export { RedisRateLimitStore } from './stores/rate-limit.js';

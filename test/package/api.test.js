@@ -1,0 +1,36 @@
+import assert from 'node:assert/strict';
+import { readdirSync, readFileSync } from 'node:fs';
+import { isBuiltin } from 'node:module';
+import { join } from 'node:path';
+
+import ts from 'typescript';
+
+import { describeApi, SNAPSHOT } from '../../scripts/api.js';
+import { MANIFEST, ROOT } from '../../scripts/entries.js';
+
+/** The packages that the built files with this ending load by a literal name. */
+function packagesUsedBy(ending) {
+  const names = readdirSync(join(ROOT, 'dist'), { recursive: true })
+    .filter((name) => name.endsWith(ending))
+    .map((name) => readFileSync(join(ROOT, 'dist', name), 'utf8'))
+    .map((text) => text.replaceAll('createRequire(import.meta.url)(', 'require('))
+    .flatMap((text) => ts.preProcessFile(text, true, true).importedFiles)
+    .map(({ fileName }) => fileName)
+    .filter((name) => !/^[./]/.test(name) && !isBuiltin(name));
+  return names.map((name) => /^(@[^/]+\/)?[^/]+/.exec(name)[0]);
+}
+
+describe('the public API', () => {
+  it('is that of the snapshot; after a change on purpose, run: npm run api:update', () => {
+    assert.equal(describeApi(), readFileSync(SNAPSHOT, 'utf8').replaceAll('\r\n', '\n'));
+  });
+
+  it('uses each of its dependencies, and no other package', () => {
+    const used = new Set([...packagesUsedBy('.js'), ...packagesUsedBy('.d.ts')]);
+    assert.deepEqual([...used].sort(), Object.keys(MANIFEST.dependencies).sort());
+  });
+
+  it("names no library's types but those of Standard Schema", () => {
+    assert.deepEqual([...new Set(packagesUsedBy('.d.ts'))], ['@standard-schema/spec']);
+  });
+});
