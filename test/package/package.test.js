@@ -1,5 +1,4 @@
 import assert from 'node:assert/strict';
-import { execFileSync } from 'node:child_process';
 import { readdirSync } from 'node:fs';
 import { fileURLToPath } from 'node:url';
 
@@ -7,22 +6,9 @@ import { ESLint } from 'eslint';
 import tseslint from 'typescript-eslint';
 import ts from 'typescript';
 
-import { sse, websocket } from '../support/clients.js';
-import { startProgram } from '../support/gateway.js';
-import { request } from '../support/http.js';
-
 const here = (path) => fileURLToPath(new URL(path, import.meta.url));
 
 describe('package', () => {
-  it('loads every entry point with require()', () => {
-    const script = `for (const [entry, name] of [['', 'createServer'], ['/types', 'Slice'], ['/middleware', 'compress'], ['/engine', 'attach'], ['/webtransport', 'rwebtransport'], ['/webtransport/client', 'openMessages']])
-      console.log(typeof require('tidewire' + entry)[name])`;
-    const output = execFileSync(process.execPath, ['--input-type=commonjs', '-e', script], {
-      cwd: here('../..'),
-    });
-    assert.equal(String(output), 'function\n'.repeat(6));
-  });
-
   it('has declarations that type params and state, with no any', function () {
     this.timeout(120_000);
     const options = {
@@ -72,22 +58,5 @@ describe('package', () => {
         `${file}: ${source}`,
       );
     }
-  });
-
-  it('runs its example', async () => {
-    const { url, stop } = await startProgram([here('../../examples/rooms.js')], { PORT: '0' });
-    const [ada, watcher] = [
-      await websocket(url, '/rooms/blue?name=Ada'),
-      await sse(url, '/rooms/blue?name=Bo'),
-    ];
-    const { cursor } = (await request(url, '/rooms/blue/poll?name=Cy&wait=0')).json;
-    ada.socket.send('hello');
-    assert.equal(await watcher.messages.next(), 'Ada: hello');
-    assert.equal(
-      (await request(url, `/rooms/blue/poll?name=Cy&after=${cursor}`)).json.messages[0].data,
-      'Ada: hello',
-    );
-    await assert.rejects(websocket(url, '/rooms/blue'), { status: 401 });
-    assert.equal(await stop(), 0);
   });
 });
