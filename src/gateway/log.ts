@@ -7,13 +7,31 @@ import type { Settings } from './command/settings.js';
 
 export type { Logger };
 
-/** One JSON object on each line of the standard output. */
+/** The bytes of log that may wait for a reader. */
+const MAX_UNREAD = 4 * 1024 * 1024;
+/** A token gets into a path when a client writes `&` for `?`, or encodes that. */
+const TOKEN = /eyJ[\w.-]{30,}/g;
+
+/** One JSON object on each line of the standard output. If that stalls or fails, lines are lost and serving goes on. */
 export function createLogger({ logLevel }: Settings): Logger {
-  return pino({
-    level: logLevel,
-    timestamp: stdTimeFunctions.isoTime,
-    formatters: { level: (level) => ({ level }) },
-  });
+  const { stdout } = process;
+  let lines = 0;
+  const logger = pino(
+    { level: logLevel, timestamp: stdTimeFunctions.isoTime, formatters: { level: (level) => ({ level }) } },
+    {
+      // pino's own destination queues without bound, and blocks the exit until all is written.
+      write(line) {
+        if (stdout.writableLength < MAX_UNREAD) stdout.write(line);
+        else if (++lines === 1) stdout.once('drain', tellLoss);
+      },
+    },
+  );
+  function tellLoss(): void {
+    logger.error({ lines }, 'the log was not read, and lines were dropped');
+    lines = 0;
+  }
+  stdout.on('error', () => undefined);
+  return logger;
 }
 
 /** No line holds a query or a request header other than the user agent, and so none holds a token. */
@@ -26,16 +44,22 @@ export function logEvents(logger: Logger, app: HttpServer<Caller>, hub: Hub): vo
         warn: (line, text) => logger['aborted' in line && line.aborted ? 'debug' : 'info'](line, text),
         error: (line, text) => logger.warn({ ...line, err: undefined, cause: causeOf(line) }, text),
       },
-      fields: (ctx) => ({ subject: ctx.state.claims?.sub }),
+      fields: (ctx) => ({ subject: ctx.state.claims?.sub, path: ctx.path.replace(TOKEN, '[token]') }),
     }),
   );
-  app.on('error', (err, source) =>
-    logger[source instanceof Connection ? 'debug' : 'error']({ err }, err.message),
-  );
-  hub.on('error', (error) => logger.warn({ code: (error as { code?: string }).code }, error.message));
+  app.on('error', (err, source) => {
+    // An outage is told once, as the broker's state, and not for each request that a rate limit could not count.
+    const routine = source instanceof Connection || codeOf(err) === 'ERR_BROKER_UNAVAILABLE';
+    logger[routine ? 'debug' : 'error']({ err }, err.message);
+  });
+  hub.on('error', (error) => logger.warn({ code: codeOf(error) }, error.message));
   hub.on('state', (state, error) =>
     logger[error ? 'error' : 'info']({ cause: error?.message }, `broker ${state}`),
   );
+}
+
+function codeOf(error: Error): string | undefined {
+  return (error as { code?: string }).code;
 }
 
 function causeOf(line: { err?: Error }): string | undefined {

@@ -66,6 +66,7 @@ export function subscribeSession(
   const open: SessionHandlers<Params, Caller>['open'] = (conn, ctx) => {
     const { topics, ...options } = wishes.get(ctx) as Wish;
     shared.hub.subscribe(topics, conn, options);
+    forget(conn);
   };
   return [check, { open }];
 }
@@ -84,7 +85,14 @@ export function subscribe(shared: Topics, ctx: TopicContext): Promise<string> | 
   else conn = type === SSE_TYPE ? ctx.sse(SSE_OPTIONS) : ctx.ndjson();
   const { topics, ...options } = wish;
   if (conn.readyState === 'open') shared.hub.subscribe(topics, conn, options);
+  forget(conn);
   return undefined;
+}
+
+/** Neither is read again. The topic is a slice that would keep the whole URL alive, token and all. */
+function forget({ params, state }: Connection<Params, Caller>): void {
+  (params as { topic: string }).topic = '';
+  if (state.claims) state.claims = undefined;
 }
 
 async function longPoll({ hub, tally }: Topics, ctx: TopicContext, { topics, after }: Wish): Promise<string> {

@@ -57,14 +57,24 @@ describe('gateway access', () => {
       news: 403,
       newsXuk: 403,
       'news.uk,exact2': 403,
+      'news.uk%2Cexact2': 403,
+      'open.1%2csecret': 403,
+      '%6eews.uk': 200,
+      'news%252Euk': 403,
+      '*': 403,
     }))
       assert.equal(await statusOf(url, `/topics/${topics}?wait=0&token=${token}`), status, topics);
     assert.deepEqual(
       [await statusOf(url, '/topics/open.1?wait=0'), await statusOf(url, '/topics/exact?wait=0')],
       [200, 401],
     );
-    for (const connect of [websocket, sse, ndjson])
+    for (const connect of [websocket, sse, ndjson]) {
       await assert.rejects(connect(url, '/topics/exact'), { status: 401 });
+      await assert.rejects(connect(url, `/topics/exact%2Cother?token=${token}`), { status: 403 });
+    }
+    assert.equal((await request(url, '/topics/exact', { method: 'HEAD' })).status, 401);
+    for (const slip of ['&', '%3F'])
+      assert.equal(await statusOf(url, `/topics/exact${slip}token=${token}`), 401);
     assert.deepEqual(
       [(await publish('open.1', 'x')).status, (await publish('news.us', 'x', bearer(token))).status],
       [401, 403],
@@ -91,6 +101,8 @@ describe('gateway access', () => {
 
   it('ends streams and long-polls when their token expires', async () => {
     const { url } = await startGateway('--jwt-secret', SECRET);
+    // The first token loads the verifier, which must not use up the time of the next.
+    await request(url, `/topics/t?wait=0&token=${await sign({ subscribe: '*' })}`);
     const path = `/topics/t?wait=300&token=${await sign({ subscribe: '*', exp: Math.ceil(Date.now() / 1000) + 2 })}`;
     const poll = request(url, path);
     for (const { closed } of await Promise.all([websocket, sse, ndjson].map((connect) => connect(url, path))))
@@ -153,7 +165,12 @@ describe('gateway access', () => {
   });
 
   it('with no key, refuses a rebound name and an embedding page, until told to allow anyone', async () => {
-    const { url } = await startGateway();
+    const [{ url }, open] = await Promise.all([
+      startGateway('--trust-proxy=loopback'),
+      startGateway('--dangerously-allow-anyone'),
+    ]);
+    const disguised = { host: 'rebound.example:1', 'x-forwarded-host': 'localhost' };
+    assert.equal(await statusOf(url, '/topics/t?wait=0', disguised), 403);
     const rebound = { host: 'rebound.example', origin: 'http://rebound.example' };
     for (const path of ['/topics/t?wait=0', '/stats']) assert.equal(await statusOf(url, path, rebound), 403);
     assert.equal(
@@ -161,7 +178,6 @@ describe('gateway access', () => {
       403,
     );
     assert.equal(await statusOf(url, '/topics/t?wait=0', { host: 'app.localhost:1' }), 200);
-    const open = await startGateway('--dangerously-allow-anyone');
     assert.equal(await statusOf(open.url, '/topics/t?wait=0', rebound), 200);
     await open.line(/"level":"warn".*anyone who can reach/);
   });

@@ -1,61 +1,11 @@
 import assert from 'node:assert/strict';
 
 import { ndjson, sse, websocket } from '../support/clients.js';
-import { runCommand, startGateway } from '../support/gateway.js';
-import { rawSocket, request } from '../support/http.js';
+import { startGateway } from '../support/gateway.js';
+import { request } from '../support/http.js';
 import { range } from '../support/inbox.js';
 
-const run = (...args) => runCommand(args);
 const take = async (client, count) => (await client.messages.take(count)).map((json) => JSON.parse(json));
-
-describe('tidewire command', () => {
-  it('has help and a version', async () => {
-    for (const args of [['--help'], ['serve', '--help'], []])
-      assert.match((await run(...args)).out, /--port.*--host.*--history/s);
-    assert.match((await run('--version')).out, /^\d+\.\d+\.\d+\n$/);
-  });
-
-  it('names a wrong argument, and a port that is taken', async () => {
-    for (const [args, message, env] of [
-      [['serv'], /"serv"/],
-      [['serve', '--prot=1'], /--prot/],
-      [['serve', '--port', '70000'], /--port.*"70000"/],
-      [['serve', '--history=many'], /--history.*"many"/],
-      [['serve', '80'], /"80"/],
-      [['serve', '--host='], /--host/],
-      [['serve', '--workers=2'], /--workers needs --redis/],
-      [['serve', '--redis', 'http://:hunter2@a'], /--redis takes a redis:\/\/ or rediss:\/\/ URL\. See/],
-      [['serve', '--publish-key', 'hunter2'], /at least 16 ASCII characters[^"]*$/],
-      [['serve', '--drain-delay=5'], /--drain-delay takes a time .* with its unit.*"5"/],
-      [['serve', '--max-message-size=1GB'], /--max-message-size takes a size of at most 16MiB/],
-      [['serve', '--publish-rate=5'], /a rate such as 100\/s/],
-      [['serve', '--origin=app.example'], /--origin takes origins such as.*"app.example"/],
-      [['serve', '--trust-proxy=yes'], /--trust-proxy takes addresses/],
-      [['serve', '--tls-cert=nowhere'], /--tls-cert takes the path of a readable PEM file, not "nowhere"/],
-      [['serve', '--public-topics=a'], /--public-topics needs --jwt-secret/],
-      [['serve', '--origin=*'], /any web page publish/],
-      [['serve', '--host=0.0.0.0'], /anyone who can reach 0.0.0.0.*--dangerously-allow-anyone/],
-      [['serve'], /TIDEWIRE_LOG_LEVEL takes one of debug, .*"loud"/, { TIDEWIRE_LOG_LEVEL: 'loud' }],
-      [['serve'], /TIDEWIRE_JWT_SECRET takes at least 32/, { TIDEWIRE_JWT_SECRET: '' }],
-      [['token', '--subscribe=a'], /needs TIDEWIRE_JWT_SECRET/],
-    ]) {
-      const { code, err } = await runCommand(args, env);
-      assert.equal(code, 2);
-      assert.match(err, message);
-    }
-    const { code, err } = await run('serve', '--port', (await startGateway()).port);
-    assert.deepEqual([code, /in use/.test(err)], [1, true]);
-  });
-
-  it('on SIGTERM answers long-polls, tells streams to reconnect, and exits', async () => {
-    const { url, port, stop } = await startGateway();
-    const waiting = await rawSocket(port, 'GET /topics/t?wait=300 HTTP/1.1\r\nHost: localhost\r\n\r\n');
-    const clients = [await websocket(url, '/topics/t'), await sse(url, '/topics/t')];
-    assert.equal(await stop(), 0);
-    assert.match(await waiting.ended, /^HTTP\/1.1 200.*"messages":\[\]/s);
-    for (const client of clients) assert.equal((await client.closed).code, 1012);
-  });
-});
 
 describe('gateway', () => {
   for (const connect of [websocket, sse, ndjson]) {

@@ -9,8 +9,8 @@ import { request } from './http.js';
 
 export const BIN = fileURLToPath(new URL('../../dist/gateway/bin.js', import.meta.url));
 
-/** Runs a Node program until it prints its URL. `stop` resolves to its exit code, and `line` to one that matches. */
-export async function startProgram(args, env) {
+/** Runs a Node program. `stop` resolves to its exit code, and `line` to one that matches. */
+function launch(args, env) {
   const child = spawn(process.execPath, args, {
     stdio: ['ignore', 'pipe', 'inherit'],
     env: { ...process.env, ...env },
@@ -33,19 +33,31 @@ export async function startProgram(args, env) {
     }
     return lines.find((text) => pattern.test(text));
   };
-  const address = /https?:\/\/(?:127\.0\.0\.1|0\.0\.0\.0):(\d+)/;
-  const [url, port] = address.exec(await line(address));
-  return { url, port, stop, lines, line };
+  return { child, stop, lines, line };
 }
 
+async function listening(program) {
+  const address = /https?:\/\/(?:127\.0\.0\.1|0\.0\.0\.0):(\d+)/;
+  const [url, port] = address.exec(await program.line(address));
+  return { ...program, url, port };
+}
+
+/** Runs a Node program until it prints its URL. */
+export const startProgram = (args, env) => listening(launch(args, env));
+
 /** Runs `tidewire serve` as its own process. A last argument that is an object holds environment variables. */
-export async function startGateway(...flags) {
+export function launchGateway(...flags) {
   const env = typeof flags.at(-1) === 'object' ? flags.pop() : {};
-  const program = await startProgram([BIN, 'serve', '--port', '0', ...flags], {
+  return launch([BIN, 'serve', '--port', '0', ...flags], {
     TIDEWIRE_BACKEND: onUws ? 'uws' : 'node',
     TIDEWIRE_DRAIN_DELAY: '0',
     ...env,
   });
+}
+
+/** The same, until it listens. */
+export async function startGateway(...flags) {
+  const program = await listening(launchGateway(...flags));
   const publish = (topic, body, headers) =>
     request(program.url, `/topics/${topic}`, { method: 'POST', body, headers });
   const poll = async (topics, query = '') =>
@@ -59,8 +71,8 @@ export function runCommand(args, env) {
     execFile(
       process.execPath,
       [BIN, ...args],
-      { env: { ...process.env, ...env }, timeout: 20_000 },
-      (error, out, err) => resolve({ code: error?.code ?? 0, out, err }),
+      { env: { ...process.env, ...env }, timeout: 20_000, killSignal: 'SIGKILL' },
+      (error, out, err) => resolve({ code: error?.code ?? error?.signal ?? 0, out, err }),
     ),
   );
 }

@@ -16,5 +16,7 @@ export function publicKeyAt(path: string): { key: KeyObject; algorithms: [Algori
   const key = createPublicKey(readFileSync(path));
   const kind = key.asymmetricKeyDetails?.namedCurve ?? key.asymmetricKeyType ?? '';
   if (!(kind in ALGORITHMS)) throw new Error(`No algorithm goes with a key of the kind ${kind}`);
+  if ((key.asymmetricKeyDetails?.modulusLength ?? Infinity) < 2048)
+    throw new Error('The RSA key is too short');
   return { key, algorithms: [ALGORITHMS[kind as keyof typeof ALGORITHMS]] };
 }

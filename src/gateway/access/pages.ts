@@ -12,6 +12,8 @@ export function pageGuards(settings: Settings): Middleware<unknown, unknown>[] {
     ...origins.filter((own) => URL.canParse(own)).map((own) => new URL(own).hostname),
   ]);
 
+  const isForeign = (host: string): boolean => !isLocalName(host) && !hosts.has(host);
+
   const guard: Middleware<unknown, unknown> = (ctx, next) => {
     if (ctx.crossOrigin && !ctx.responseHeaders.has('access-control-allow-origin')) {
       const origin = JSON.stringify(ctx.header('origin')?.slice(0, 120));
@@ -25,10 +27,14 @@ export function pageGuards(settings: Settings): Middleware<unknown, unknown>[] {
     if (embedded && ctx.header('sec-fetch-site')?.endsWith('-site'))
       throw new HttpError(403, 'A page of another origin may not embed this gateway');
     // A foreign page can point its own name at this machine, and is then of the same origin.
-    if (keyless && !isLocalName(ctx.host) && !hosts.has(ctx.host)) {
+    // It can also write X-Forwarded-Host, which counts if loopback is trusted.
+    const foreign = keyless
+      ? [ctx.host, sentHost(ctx.header('host')) ?? ctx.host].find(isForeign)
+      : undefined;
+    if (foreign !== undefined) {
       throw new HttpError(
         403,
-        `With no key, this gateway does not answer to the name ${JSON.stringify(ctx.host)}. Use localhost, set a key, or name it in --origin`,
+        `With no key, this gateway does not answer to the name ${JSON.stringify(foreign)}. Use localhost, set a key, or name it in --origin`,
       );
     }
     return next();
@@ -36,6 +42,10 @@ export function pageGuards(settings: Settings): Middleware<unknown, unknown>[] {
   return origins.length > 0
     ? [cors({ origin: origins, maxAge: 7200, exposedHeaders: 'Retry-After' }), guard]
     : [guard];
+}
+
+function sentHost(header: string | undefined): string | undefined {
+  return header?.toLowerCase().replace(/:\d*$/, '');
 }
 
 function isLocalName(host: string): boolean {

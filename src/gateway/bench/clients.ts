@@ -51,7 +51,13 @@ const websocket: Follower = ({ url, headers, signal }, take) =>
   new Promise((_, reject) => {
     const socket = new WebSocket(url, { headers, perMessageDeflate: false });
     signal.addEventListener('abort', () => socket.terminate());
-    socket.on('message', (data: Buffer) => take(parse(data.toString()))).on('error', reject);
+    socket.on('error', reject).on('message', (data: Buffer) => {
+      try {
+        take(parse(data.toString()));
+      } catch (cause) {
+        reject(new Error('it sent what no gateway sends', { cause }));
+      }
+    });
     socket.on('unexpected-response', (_request, response) => void refusalOf(response).then(reject, reject));
     socket.on('close', (code, reason) => reject(new Error(`closed with ${code} ${reason.toString()}`)));
   });

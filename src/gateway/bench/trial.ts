@@ -1,5 +1,4 @@
 import { randomBytes } from 'node:crypto';
-import { setMaxListeners } from 'node:events';
 import { createHistogram } from 'node:perf_hooks';
 import { text } from 'node:stream/consumers';
 import { setTimeout as sleep } from 'node:timers/promises';
@@ -35,11 +34,12 @@ const [CONNECT_BATCH, PUBLISH_SOCKETS, MAX_IN_FLIGHT] = [100, 64, 10_000];
 /** For a batch of connections, and for the last deliveries. In milliseconds. */
 const PATIENCE = 10_000;
 
-/** One load on a gateway: messages at a steady rate, on topics of its own, to subscribers that check them. */
+/** One load on a gateway: messages at a steady rate, on topics of its own, to subscribers that count them. */
 export class Trial {
   readonly #plan: Plan;
   readonly #prefix = `bench.${randomBytes(4).toString('hex')}.`;
-  readonly #abort = new AbortController();
+  /** One for each target: a shared signal would cost every request a walk over all its listeners. */
+  readonly #aborts = new Map<AbortSignal, AbortController>();
   readonly #latencies = createHistogram();
   readonly #faults: Record<string, number> = {};
   #start = 0;
@@ -50,7 +50,6 @@ export class Trial {
 
   constructor(plan: Plan) {
     this.#plan = plan;
-    setMaxListeners(0, this.#abort.signal);
   }
 
   async run(): Promise<Outcome> {
@@ -65,7 +64,7 @@ export class Trial {
       }
       return await this.#measure(writers);
     } finally {
-      this.#abort.abort();
+      for (const abort of this.#aborts.values()) abort.abort();
       for (const agent of [readers, writers]) agent.destroy();
     }
   }
@@ -116,24 +115,28 @@ export class Trial {
 
   async #publish(number: number, agent: Target['agent']): Promise<void> {
     const { size, subscribers, topics } = this.#plan;
+    const target = this.#target(number, agent);
     this.#inFlight++;
     try {
-      await text(await request(this.#target(number, agent), String(number).padEnd(size, '.')));
+      await text(await request(target, String(number).padEnd(size, '.')));
       this.#published++;
       this.#expected += Math.ceil((subscribers - (number % topics)) / topics);
     } catch (error) {
       this.#fault(`not published: ${messageOf(error).replace(/"bench\.[^"]*"/, 'a topic bench.*')}`);
     }
+    this.#aborts.delete(target.signal);
     this.#inFlight--;
   }
 
   #target(index: number, agent: Target['agent']): Target {
     const { url, topics, credential } = this.#plan;
+    const abort = new AbortController();
+    this.#aborts.set(abort.signal, abort);
     return {
       url: new URL(`${url.pathname.replace(/\/$/, '')}/topics/${this.#prefix}${index % topics}`, url),
       headers: credential ? { authorization: `Bearer ${credential}` } : {},
       agent,
-      signal: this.#abort.signal,
+      signal: abort.signal,
     };
   }
 

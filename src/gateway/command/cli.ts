@@ -1,14 +1,15 @@
 import { readFileSync } from 'node:fs';
 
 import { bench, BENCH_FLAGS } from './bench.js';
-import { helpOf, UsageError } from './flags.js';
+import { helpOf, shownStray, UsageError, variableOf } from './flags.js';
 import { readSettings, SERVE_FLAGS } from './settings.js';
 import { mintToken, TOKEN_FLAGS } from './token.js';
+import { ownVariables, strayVariables } from './variables.js';
 
 interface Command {
   help: string;
   /** Resolves to the exit code. */
-  run(args: string[]): Promise<number>;
+  run(args: string[], env: NodeJS.ProcessEnv): Promise<number>;
 }
 
 const COMMANDS: Record<string, Command> = {
@@ -19,9 +20,11 @@ Runs a gateway: POST /topics/{topic} publishes, GET /topics/{topic} subscribes w
 WebSocket, server-sent events, NDJSON or long-polling, and / is a page to watch on.
 
 ${helpOf(SERVE_FLAGS)}`,
-    async run(args) {
-      const settings = await readSettings(args, process.env);
-      return await (await import('../run/serve.js')).serve(settings);
+    async run(args, env) {
+      const known = Object.keys({ ...SERVE_FLAGS, ...TOKEN_FLAGS, ...BENCH_FLAGS }).map(variableOf);
+      const strays = strayVariables(env, known);
+      const settings = await readSettings(args, env);
+      return await (await import('../run/serve.js')).serve(settings, strays);
     },
   },
   token: {
@@ -30,8 +33,8 @@ ${helpOf(SERVE_FLAGS)}`,
 Prints a token for a gateway with the same secret.
 
 ${helpOf(TOKEN_FLAGS)}`,
-    async run(args) {
-      console.log(await mintToken(args, process.env));
+    async run(args, env) {
+      console.log(await mintToken(args, env));
       return 0;
     },
   },
@@ -42,7 +45,7 @@ Loads a gateway of yours at a steady rate, on topics that start with "bench.", a
 reports what arrived and how late.
 
 ${helpOf(BENCH_FLAGS)}`,
-    run: (args) => bench(args, process.env),
+    run: bench,
   },
 };
 
@@ -50,7 +53,7 @@ const FOOTER = `Each option is also a variable: TIDEWIRE_JWT_SECRET for --jwt-se
 secrets, since other users of the machine can see arguments. --version prints the version.`;
 
 /** Runs the command, and resolves to its exit code. */
-export async function main(args: string[]): Promise<number> {
+export async function main(args: string[], env: NodeJS.ProcessEnv): Promise<number> {
   const [name = 'help', ...rest] = args;
   const command = Object.hasOwn(COMMANDS, name) ? COMMANDS[name] : undefined;
   try {
@@ -59,8 +62,9 @@ export async function main(args: string[]): Promise<number> {
       console.log(
         [...(command ? [command] : Object.values(COMMANDS)).map(({ help }) => help), FOOTER].join('\n\n'),
       );
-    else if (command) return await command.run(rest);
-    else throw new UsageError(`There is no command ${JSON.stringify(name)}`);
+    else if (command) return await command.run(rest, ownVariables(env));
+    else
+      throw new UsageError(`The command comes first and is serve, token or bench, not ${shownStray(name)}`);
     return 0;
   } catch (error) {
     const usage = error instanceof UsageError;

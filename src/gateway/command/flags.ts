@@ -24,7 +24,20 @@ export type ValuesOf<Table extends Flags> = {
 };
 
 const flagOf = (name: string): string => name.replace(/[A-Z]/g, (letter) => `-${letter.toLowerCase()}`);
-const variableOf = (name: string): string => `TIDEWIRE_${flagOf(name).replaceAll('-', '_').toUpperCase()}`;
+export const variableOf = (name: string): string =>
+  `TIDEWIRE_${flagOf(name).replaceAll('-', '_').toUpperCase()}`;
+
+/** A wrong value, quoted, unless it may be a key or a URL with a password that was put in the wrong place. */
+export function shown(text: string): string {
+  return /-----|\n.|:.*@|[\w+=-]{32}/.test(text) ? 'what looks like a secret' : JSON.stringify(text);
+}
+
+/** An argument that belongs to no flag. Anything as long as a key may be one. */
+export function shownStray(text: string): string {
+  return text.length < 16 && !/[=@]/.test(text)
+    ? JSON.stringify(text)
+    : `an argument of ${text.length} characters`;
+}
 
 /** Reads each flag from the arguments, or else from its environment variable. */
 export function readFlags<Table extends Flags>(
@@ -44,8 +57,8 @@ export function readFlags<Table extends Flags>(
       // A variable from a file may come with its line end.
       values[name] = text === undefined ? undefined : flag.parse(text.trim());
     } catch (error) {
-      const shown = flag.secret ? '' : `, not ${JSON.stringify(text)}`;
-      throw new UsageError(`${source} takes ${(error as Error).message}${shown}`);
+      const instead = flag.secret ? '' : `, not ${shown(text ?? '')}`;
+      throw new UsageError(`${source} takes ${(error as Error).message}${instead}`);
     }
   }
   return { values: values as ValuesOf<Table>, positionals };
@@ -73,6 +86,8 @@ function split(
   try {
     return parseArgs({ args, options, allowPositionals: true });
   } catch (error) {
-    throw new UsageError((error as Error).message.split(/\.\s/)[0]);
+    // Node quotes all of an unknown option, and PEM text starts like one.
+    const [problem = ''] = (error as Error).message.split(/\.\s/);
+    throw new UsageError(problem.includes('-----') ? 'Give the path of a PEM file, not its text' : problem);
   }
 }

@@ -1,9 +1,12 @@
+import { createPrivateKey, X509Certificate } from 'node:crypto';
 import { lookup } from 'node:dns/promises';
+import { readFileSync } from 'node:fs';
 import { availableParallelism } from 'node:os';
+import { createSecureContext } from 'node:tls';
 
 import { cors, createServer } from '../../index.js';
 import { publicKeyAt } from '../access/keys.js';
-import { readFlags, UsageError, type Flags, type ValuesOf } from './flags.js';
+import { readFlags, shown, shownStray, UsageError, type Flags, type ValuesOf } from './flags.js';
 import { checked, choice, count, fail, list, pemFile, rate, secret, size, time, toggle } from './values.js';
 
 export const JWT_SECRET = {
@@ -86,7 +89,13 @@ export const SERVE_FLAGS = {
   jwtPublicKey: {
     takes: 'FILE',
     help: 'in place of the secret: an RSA, EC or Ed25519 key',
-    parse: checked(String, publicKeyAt, 'the path of a PEM file with an RSA, EC or Ed25519 public key'),
+    // An empty one must not leave the topics open.
+    secret: true,
+    parse: checked(
+      String,
+      publicKeyAt,
+      'the path of a PEM file with an RSA (2048 bits or more), EC or Ed25519 public key',
+    ),
   },
   publicTopics: {
     takes: 'PATTERNS',
@@ -150,7 +159,7 @@ export function hasKey({ publishKey, jwtSecret, jwtPublicKey }: Settings): boole
 export async function readSettings(args: string[], env: NodeJS.ProcessEnv): Promise<Settings> {
   const { values: settings, positionals } = readFlags(SERVE_FLAGS, args, env);
   if (positionals[0] !== undefined)
-    throw new UsageError(`serve takes only options, not ${JSON.stringify(positionals[0].slice(0, 12))}`);
+    throw new UsageError(`serve takes only options, not ${shownStray(positionals[0])}`);
   const { workers, jwtSecret, jwtPublicKey } = settings;
   const open = !hasKey(settings) && !settings.dangerouslyAllowAnyone;
   const remedy = 'Set --publish-key or --jwt-secret, or pass --dangerously-allow-anyone';
@@ -178,11 +187,48 @@ export async function readSettings(args: string[], env: NodeJS.ProcessEnv): Prom
   ];
   const [, conflict] = conflicts.find(([found]) => found) ?? [];
   if (conflict) throw new UsageError(conflict);
+  checkTls(settings);
+  await checkRedis(settings);
   return settings;
 }
 
-/** A name that does not resolve is left for `listen` to report. */
+function checkTls({ tlsCert, tlsKey }: Settings): void {
+  if (!tlsCert || !tlsKey) return;
+  const [cert, key] = [readFileSync(tlsCert), readFileSync(tlsKey)];
+  for (const [check, problem] of [
+    [() => createSecureContext({ cert }), '--tls-cert holds no usable certificate'],
+    [() => createSecureContext({ key }), '--tls-key holds no private key, or one with a passphrase'],
+    // OpenSSL would take a key of another kind in silence, and fail each handshake.
+    [
+      () => new X509Certificate(cert).checkPrivateKey(createPrivateKey(key)) || fail(),
+      '--tls-key is not the key of the first certificate in --tls-cert',
+    ],
+  ] as const) {
+    try {
+      check();
+    } catch (cause) {
+      const { reason } = cause as { reason?: string };
+      throw new UsageError(reason ? `${problem} (${reason})` : problem, { cause });
+    }
+  }
+}
+
+/** The broker judges both values, and connects only once a hub opens it. */
+async function checkRedis({ redis: url, redisPrefix: prefix }: Settings): Promise<void> {
+  if (!url) return;
+  const { RedisBroker } = await import('../../redis/index.js');
+  try {
+    await new RedisBroker({ url, prefix }).close();
+  } catch (cause) {
+    const { message } = cause as Error;
+    throw new UsageError(message.replace(/^url/, '--redis').replace(/^prefix/, '--redis-prefix'), { cause });
+  }
+}
+
 async function isLoopback(host: string): Promise<boolean> {
-  const found = await lookup(host, { all: true }).catch(() => []);
+  // A name that fails now could resolve to any address by the time of `listen`.
+  const found = await lookup(host, { all: true }).catch((cause: unknown) => {
+    throw new UsageError(`--host takes an address or a name that resolves, not ${shown(host)}`, { cause });
+  });
   return found.every(({ address }) => /^((::ffff:)?127\.|[0:]+1$)/.test(address));
 }

@@ -1,5 +1,3 @@
-import { SignJWT } from 'jose';
-
 import { readFlags, UsageError, type Flags } from './flags.js';
 import { JWT_SECRET } from './settings.js';
 import { list, time, toggle } from './values.js';
@@ -26,6 +24,7 @@ export async function mintToken(args: string[], env: NodeJS.ProcessEnv): Promise
   if (!jwtSecret) throw new UsageError('token needs TIDEWIRE_JWT_SECRET or --jwt-secret');
   if (!subscribe && !publish && !metrics)
     throw new UsageError('token needs --subscribe, --publish or --metrics');
+  const { SignJWT } = await import('jose');
   return await new SignJWT({ sub: subject, subscribe, publish, metrics: metrics || undefined })
     .setProtectedHeader({ alg: 'HS256', typ: 'JWT' })
     .setIssuedAt()

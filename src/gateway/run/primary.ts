@@ -8,7 +8,8 @@ import type { Settings } from '../command/settings.js';
 import { sum, type Figures } from '../figures.js';
 import type { Logger } from '../log.js';
 import { Calls, type Port } from './calls.js';
-import { listenFault, type Running, type Signal } from './process.js';
+import { listenFault, type Running } from './process.js';
+import type { Signal } from './signals.js';
 import type { PrimaryMethods, WorkerMethods } from './worker.js';
 
 /** In milliseconds. */
@@ -46,6 +47,10 @@ class Primary {
   constructor(port: number, logger: Logger) {
     this.#port = port;
     this.#logger = logger;
+    // A worker that is stuck would not notice, and would keep its sockets.
+    process.on('exit', () => {
+      for (const { worker } of this.#members) worker.process.kill('SIGKILL');
+    });
   }
 
   /** Resolves to the URL once the worker listens. */
@@ -113,7 +118,7 @@ class Primary {
         this.#logger.info('worker started');
         return;
       } catch (err) {
-        this.#logger.error({ err }, 'worker did not start');
+        this.#logger[this.#stopping ? 'debug' : 'error']({ err }, 'worker did not start');
       }
     }
   }

@@ -6,8 +6,7 @@ import { Gateway, type Siblings } from '../gateway.js';
 import type { Logger } from '../log.js';
 import { listenWebTransport } from '../webtransport.js';
 import { loadUws } from './backend.js';
-
-export type Signal = 'SIGINT' | 'SIGTERM';
+import type { Signal } from './signals.js';
 
 /** A gateway that listens, in one process or several. */
 export interface Running {

@@ -1,41 +1,53 @@
 import cluster from 'node:cluster';
 
 import { hasKey, type Settings } from '../command/settings.js';
+import { WORKER_MARK } from '../command/variables.js';
 import { createLogger } from '../log.js';
 import { startWorkers } from './primary.js';
-import { startProcess, type Signal } from './process.js';
+import { startProcess } from './process.js';
+import { firstSignal } from './signals.js';
 import { runWorker } from './worker.js';
 
-const SIGNALS = ['SIGINT', 'SIGTERM'] as const;
-/** Set for the workers that this command forks. A process manager's own cluster does not set it. */
-const WORKER_MARK = 'TIDEWIRE_FORKED';
 /** What may be left to do after the deadline has cut connections off, in milliseconds. */
 const LAST_GRACE = 1000;
 
 /** Runs the gateway until a signal has drained it, and resolves to the exit code. */
-export async function serve(settings: Settings): Promise<number> {
+export async function serve(settings: Settings, strays: readonly string[]): Promise<number> {
   const logger = createLogger(settings);
   if (cluster.isWorker && process.env[WORKER_MARK]) return await runWorker(settings, logger);
 
   const { workers, backend, drainTimeout } = settings;
+  for (const variable of strays) logger.warn({ variable }, 'unknown variable, ignored');
   if (workers > 1) process.env[WORKER_MARK] = '1';
-  const running = await (workers > 1 ? startWorkers : startProcess)(settings, logger);
-  const stopped = nextSignal();
+  let deadline: NodeJS.Timeout | undefined;
+  const signalled = firstSignal().then((signal) => {
+    logger.info({ signal }, 'draining');
+    deadline = setTimeout(() => {
+      logger.error('not done by --drain-timeout');
+      process.exit(1);
+    }, drainTimeout + LAST_GRACE).unref();
+    return signal;
+  });
+  const stop = async (stopping: Promise<void> | undefined): Promise<number> => {
+    await stopping;
+    logger.info('stopped');
+    clearTimeout(deadline);
+    // A log that nobody reads must not keep the process.
+    setTimeout(() => process.exit(0), LAST_GRACE).unref();
+    return 0;
+  };
+
+  const starting = (workers > 1 ? startWorkers : startProcess)(settings, logger);
+  const running = await Promise.race([starting, signalled]);
+  // It was never ready, so no load balancer needs time. The signal may also have ended the start.
+  if (typeof running === 'string') return await stop((await starting.catch(() => undefined))?.stop('SIGINT'));
   const { url } = running.address;
   if (process.stdout.isTTY) greet(url, settings);
   else logger.info({ url, backend, workers }, 'listening');
   if (!hasKey(settings) && settings.dangerouslyAllowAnyone)
     logger.warn('anyone who can reach this address can publish and subscribe');
 
-  const signal = await stopped;
-  logger.info({ signal }, 'draining');
-  setTimeout(() => {
-    logger.error('not done by --drain-timeout');
-    process.exit(1);
-  }, drainTimeout + LAST_GRACE).unref();
-  await running.stop(signal);
-  logger.info('stopped');
-  return 0;
+  return await stop(running.stop(await signalled));
 }
 
 function greet(url: string, settings: Settings): void {
@@ -46,15 +58,4 @@ function greet(url: string, settings: Settings): void {
   wait      curl ${url}/topics/news
   publish   curl${header} -d 'hello' ${url}/topics/news
 `);
-}
-
-/** After the first signal the default handling is back, so a second one ends the process at once. */
-function nextSignal(): Promise<Signal> {
-  return new Promise((resolve) => {
-    const stop = (signal: Signal): void => {
-      for (const name of SIGNALS) process.off(name, stop);
-      resolve(signal);
-    };
-    for (const name of SIGNALS) process.on(name, stop);
-  });
 }

@@ -5,7 +5,8 @@ import type { Settings } from '../command/settings.js';
 import type { Figures } from '../figures.js';
 import type { Logger } from '../log.js';
 import { Calls, type Port } from './calls.js';
-import { startProcess, type Signal } from './process.js';
+import { startProcess } from './process.js';
+import { SIGNALS, type Signal } from './signals.js';
 
 export type PrimaryMethods = {
   /** The port that all workers share. */
@@ -24,7 +25,7 @@ export type WorkerMethods = {
 /** Serves until the primary says stop. Node ends a worker whose primary has gone. */
 export async function runWorker(settings: Settings, logger: Logger): Promise<number> {
   // A terminal or a service manager signals every process. The primary passes it on, once.
-  for (const signal of ['SIGINT', 'SIGTERM']) process.on(signal, () => undefined);
+  for (const signal of SIGNALS) process.on(signal, () => undefined);
   let stop: (signal: Signal) => void;
   const stopped = new Promise<Signal>((resolve) => (stop = resolve));
   const primary: Calls<PrimaryMethods> = new Calls(process as Port, {
