@@ -1,6 +1,6 @@
 import { pino, stdTimeFunctions, type Logger } from 'pino';
 
-import { Connection, type HttpServer, type Hub } from '../index.js';
+import { Connection, HttpError, type HttpServer, type Hub } from '../index.js';
 import { accessLog } from '../middleware/index.js';
 import type { Caller } from './access/grants.js';
 import type { Settings } from './command/settings.js';
@@ -49,7 +49,9 @@ export function logEvents(logger: Logger, app: HttpServer<Caller>, hub: Hub): vo
   );
   app.on('error', (err, source) => {
     // An outage is told once, as the broker's state, and not for each request that a rate limit could not count.
-    const routine = source instanceof Connection || codeOf(err) === 'ERR_BROKER_UNAVAILABLE';
+    // A refusal comes here if its client had already left.
+    const refusal = err instanceof HttpError && err.status < 500;
+    const routine = refusal || source instanceof Connection || codeOf(err) === 'ERR_BROKER_UNAVAILABLE';
     logger[routine ? 'debug' : 'error']({ err }, err.message);
   });
   hub.on('error', (error) => logger.warn({ code: codeOf(error) }, error.message));

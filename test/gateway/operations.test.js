@@ -131,6 +131,29 @@ describe('gateway operations', () => {
     assert.doesNotMatch(lines.join() + refused.text, /hunter2/);
   });
 
+  it('logs no error for a refusal whose client has left, or for each request of an outage', async function () {
+    const redis = await startRedis(this);
+    const { url, port, publish, line, lines, stop } = await startGateway(
+      ...['--redis', redis.url, '--publish-rate=9/s', '--subscribe-rate=9/s', '--log-level=debug'],
+    );
+    await publish('t', 'x');
+    redis.freeze();
+    const leaver = await rawSocket(port, 'GET /topics/t?envelope=no HTTP/1.1\r\nHost: localhost\r\n\r\n');
+    await request(url, '/healthz');
+    leaver.resetAndDestroy();
+    await line(/request aborted/);
+    redis.thaw();
+    assert.equal(JSON.parse(await line(/envelope takes/)).level, 'debug');
+    await redis.stop();
+    await line(/broker unavailable/);
+    assert.equal((await publish('t', 'x')).status, 503);
+    await stop();
+    assert.deepEqual(
+      lines.filter((text) => /"level":"error".*"msg":"Redis is unavailable/.test(text)),
+      [],
+    );
+  });
+
   it('is one gateway on several workers, and replaces one that dies', async function () {
     this.timeout(60_000);
     const redis = await startRedis(this);

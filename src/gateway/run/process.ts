@@ -5,7 +5,6 @@ import type { Settings } from '../command/settings.js';
 import { Gateway, type Siblings } from '../gateway.js';
 import type { Logger } from '../log.js';
 import { listenWebTransport } from '../webtransport.js';
-import { loadUws } from './backend.js';
 import type { Signal } from './signals.js';
 
 /** A gateway that listens, in one process or several. */
@@ -30,7 +29,7 @@ export async function startProcess(
   siblings?: Siblings,
 ): Promise<Running & { gateway: Gateway }> {
   const { port, host, tlsCert: cert, tlsKey: key } = settings;
-  const backend = settings.backend === 'uws' ? loadUws() : undefined;
+  const backend = settings.backend === 'uws' ? (await import('./backend.js')).loadUws() : undefined;
   const gateway = new Gateway(settings, { logger, backend, siblings });
   // With Redis down it starts all the same, and is not ready until Redis is back.
   await Promise.race([gateway.hub.ready(), sleep(BROKER_WAIT, undefined, { ref: false })]);
