@@ -60,6 +60,8 @@ export class UwsSink implements Sink, Member {
 
   terminate(): void {
     this.#terms.cohorts.settle();
+    // What was published counts as written, but waits for the end of the turn or for a direct send.
+    if (this.#unchecked > 0) this.socket?.ping(FENCE);
     this.socket?.close();
     this.closed(1006, '');
   }
