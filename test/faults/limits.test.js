@@ -148,20 +148,17 @@ describe('a limit, tried just under and far over', () => {
 
   it('holds for each deadline, with the heap capped', async function () {
     this.timeout(60_000);
-    const left = runnable(DEADLINES);
-    // Several at once, as they mostly wait. All servers of a group are up before its first clock starts.
-    while (left.length > 0) {
-      const group = left.splice(0, 6);
-      const ready = group.map(() => deferred());
-      const cases = group.map(([name, { options, under, over }], index) =>
-        onCappedServer(options, async (server) => {
-          ready[index].resolve();
-          await Promise.all(ready);
-          await Promise.all([under(server), over(server)]);
-        }).catch((cause) => assert.fail(new Error(`${name}: ${cause.message}`, { cause }))),
-      );
-      await Promise.all(cases);
-    }
+    // All at once, as they mostly wait. Every server is up before the first clock starts.
+    const cases = runnable(DEADLINES);
+    const ready = cases.map(() => deferred());
+    const tries = cases.map(([name, { options, under, over }], index) =>
+      onCappedServer(options, async (server) => {
+        ready[index].resolve();
+        await Promise.all(ready);
+        await Promise.all([under(server), over(server)]);
+      }).catch((cause) => assert.fail(new Error(`${name}: ${cause.message}`, { cause }))),
+    );
+    await Promise.all(tries);
   });
 
   for (const [name, { run }] of Object.entries({ ...OTHERS, 'the gateway': GATEWAY }))

@@ -7,7 +7,7 @@ import { range } from '../support/inbox.js';
 import { makeHub, recorder, serve } from '../support/server.js';
 import { SEED, seeded } from './support/random.js';
 
-const TOPICS = ['a', 'a', 'a', 'b'];
+const TOPICS = ['a', 'a', 'a', 'b', 'even', 'odd'];
 
 async function startRoom(options) {
   const { app, url } = await serve(options);
@@ -61,6 +61,9 @@ async function play(seed, kinds, turns, options) {
   for (const [index, member] of members.entries()) {
     subscribe(member, 'a');
     if (index % 4 > 0) subscribe(member, 'b');
+    // Halves split a cohort. The first client is in both, because the first of a burst is sent it directly.
+    if (index % 2 === 0) subscribe(member, 'even');
+    if (index % 2 === 1 || index === 0) subscribe(member, 'odd');
   }
   let number = 0;
   function payload(large) {
@@ -129,6 +132,21 @@ describe('publishes, sends, subscriptions, closes and stalls in one turn', funct
 
   it('do so around the sizes at which bursts and cohorts begin', async () => {
     for (const plain of [16, 17, 19]) await play(SEED + plain, crowd({ plain }), 50);
+  });
+
+  it('do so when a cohort splits, and what is left of it goes on', async () => {
+    const { members, join, subscribe, publish } = await startRoom();
+    for (const kind of crowd({ plain: 41 })) await join(kind);
+    for (const [index, member] of members.entries()) {
+      subscribe(member, 'all');
+      if (index <= 20) subscribe(member, 'front');
+      if (index > 20 || index === 0) subscribe(member, 'back');
+    }
+    for (const topic of ['all', 'front', 'back', 'all', 'back', 'front']) {
+      for (const number of range(6)) publish(topic, `${topic}${number}`);
+      await nextTurn();
+    }
+    await verify(members);
   });
 
   it('do so with compression', () =>
