@@ -1,6 +1,7 @@
 import { HttpError } from '../server/http-error.js';
 import type { AnyContext, Middleware, Next } from '../server/routing/compose.js';
 import type { Runtime } from '../server/runtime.js';
+import type { Monitor } from '../transport/monitor.js';
 import { guard, isPromise, knownOptions, wholeNumber } from '../types/checks.js';
 import { checkMethods } from './options.js';
 import { networkOf } from './rate-limit/network.js';
@@ -46,12 +47,12 @@ export function connectionLimit(options: ConnectionLimitOptions): Middleware<unk
   const headers = { 'retry-after': '5' };
 
   function judge(ctx: AnyContext, next: Next, address: string, { total, own }: ConnectionCount): unknown {
-    const leave = leaverOf(counter, address, ctx.runtime);
+    const seat = new Seat(counter, address, ctx.runtime);
     if (total <= max && own <= perAddress) {
-      hold(ctx, leave);
+      hold(ctx, seat);
       return next();
     }
-    leave();
+    seat.closed();
     if (total > max)
       throw new HttpError(503, `The server is at its limit of ${max} connections`, { headers });
     throw new HttpError(429, `Over the limit of ${perAddress} connections for one address`, { headers });
@@ -66,21 +67,32 @@ export function connectionLimit(options: ConnectionLimitOptions): Middleware<unk
   };
 }
 
-function hold(ctx: AnyContext, leave: () => void): void {
+function hold(ctx: AnyContext, seat: Seat): void {
   ctx.responder.addObserver({
     // A connection is made right after its request is over.
-    over: () => queueMicrotask(() => ctx.connection ?? leave()),
-    connected: (conn) => conn.addMonitor({ closed: leave }),
+    over: () => queueMicrotask(() => ctx.connection ?? seat.closed()),
+    connected: (conn) => conn.addMonitor(seat),
   });
 }
 
-/** Made out here, so that a connection does not keep its context alive through it. */
-function leaverOf(counter: ConnectionCounter, address: string, { report }: Runtime): () => void {
-  return () =>
+/** All that a connection keeps: one object, with no closure and no context. */
+class Seat implements Monitor {
+  readonly #counter: ConnectionCounter;
+  readonly #address: string;
+  readonly #runtime: Runtime;
+
+  constructor(counter: ConnectionCounter, address: string, runtime: Runtime) {
+    this.#counter = counter;
+    this.#address = address;
+    this.#runtime = runtime;
+  }
+
+  closed(): void {
     guard(
-      () => counter.leave(address),
-      (error) => report(error, undefined),
+      () => this.#counter.leave(this.#address),
+      (error) => this.#runtime.report(error, undefined),
     );
+  }
 }
 
 /** The counts of one process. */
