@@ -12,7 +12,11 @@ describe('behind a log-in', () => {
     const { app, url } = await serve();
     app.onError((_, ctx) => redirect(ctx, '/login'));
     app.get('/error', () => new HttpError(401));
-    app.get('/late', (ctx, next) => next().then(() => redirect(ctx, '/login')), () => 'secret');
+    app.get(
+      '/late',
+      (ctx, next) => next().then(() => redirect(ctx, '/login')),
+      () => 'secret',
+    );
     for (const path of ['/error', '/late']) {
       const { status, headers, text } = await request(url, path);
       assert.deepEqual([status, headers.location, text], [302, '/login', '']);

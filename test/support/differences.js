@@ -26,7 +26,11 @@ export const DIFFERENCES = {
     'Answered in order',
     'The connection closes if one comes before the last is answered. Answers with no body pile up without a limit for a client that never reads',
   ],
-  expect: ['`Expect: 100-continue`', 'Invited only when the body is read', 'Always invited. Another expectation is ignored'],
+  expect: [
+    '`Expect: 100-continue`',
+    'Invited only when the body is read',
+    'Always invited. Another expectation is ignored',
+  ],
   earlyAnswer: [
     'An answer before the body has arrived',
     'The connection stays open',
