@@ -3,6 +3,7 @@ import { hasNoBody } from '../response/headers.js';
 import { Head } from './head.js';
 import { Line, PIECE } from './line.js';
 import type { NativeResponse } from './module.js';
+import { finishOpening } from './opening.js';
 
 export interface AnswerTerms {
   readonly host: BackendHost;
@@ -100,12 +101,14 @@ export class Answer extends Line implements Reply {
 
   /** Accepts a WebSocket. `accept` is called, corked, unless the client leaves first. */
   switchProtocols(headers: string[], accept: (native: NativeResponse) => void, left: () => void): void {
-    const upgrade = (): void =>
+    const upgrade = (): void => {
       this.corked((native) => {
         this.release();
         native.writeStatus(new Head(101, headers).bytes);
         accept(native);
       });
+      finishOpening();
+    };
     this.started = true;
     this.#watcher = { written: left, ended: left };
     // During another socket's callback, uWebSockets.js would take that socket for the upgraded one.

@@ -17,6 +17,7 @@ import { addressAt, type Address, type BackendHost, type Listener, type ListenOp
 import { isPem, tlsOptions } from '../tls-options.js';
 import { UwsExchange, type ExchangeTerms } from './exchange.js';
 import type { NativeApp, UwsModule } from './module.js';
+import { cancelOpening, noteOpened } from './opening.js';
 
 /** By default uWebSockets.js shares a port with whoever has it. Only the workers of a cluster expect that. */
 const [SHARED_PORT, EXCLUSIVE_PORT] = [0, 1];
@@ -126,12 +127,15 @@ function route(
     sendPingsAutomatically: true,
     upgrade: (response, request, context) =>
       new UwsExchange(response, request, context, link.terms as ExchangeTerms).serve(),
-    open: (socket) => socket.sink.open(socket),
+    open: noteOpened,
     message: (socket, bytes, binary) => socket.sink.message(bytes, binary),
     drain: (socket) => socket.sink.drain(),
     ping: (socket) => socket.sink.ping(),
     pong: (socket, payload) => socket.sink.pong(payload),
-    close: (socket, code, text) => socket.sink.closed(code, Buffer.from(text).toString()),
+    close(socket, code, text) {
+      cancelOpening();
+      socket.sink.closed(code, Buffer.from(text).toString());
+    },
   });
 }
 
