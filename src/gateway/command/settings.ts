@@ -220,7 +220,8 @@ async function checkRedis({ redis: url, redisPrefix: prefix }: Settings): Promis
   try {
     await new RedisBroker({ url, prefix }).close();
   } catch (cause) {
-    const { message } = cause as Error;
+    const { code, message } = cause as NodeJS.ErrnoException;
+    if (code !== 'ERR_INVALID_OPTION') throw cause;
     throw new UsageError(message.replace(/^url/, '--redis').replace(/^prefix/, '--redis-prefix'), { cause });
   }
 }
