@@ -71,6 +71,7 @@ export class WsSink extends WebSocket implements Sink {
 
   finish({ code, message }: CloseReason): void {
     this.#finishing = true;
+    this.#socket.end = endOnce;
     if (latePings.has(this)) this.pong(latePings.get(this));
     if (code === 1005) super.close();
     else super.close(code, closeText(message));
@@ -167,4 +168,9 @@ export class WsSink extends WebSocket implements Sink {
   static #onSocketError(this: OwnedSocket, error: Error): void {
     this[SINK].#socketError ??= error;
   }
+}
+
+/** `ws` ends a socket twice in a closing handshake, and for the second Node makes an error that nobody sees. */
+function endOnce(this: Socket): Socket {
+  return this.writableEnded ? this : (Object.getPrototypeOf(this) as { end(): Socket }).end.call(this);
 }
