@@ -19,7 +19,7 @@ rooms.ws('/', member);
 rooms.sse('/', member);
 rooms.get('/poll', (ctx) => {
   const wait = ctx.query.get('wait') === '0' ? 0 : 25_000;
-  return hub.read(ctx.params.room, { after: ctx.query.get('after'), wait, signal: ctx.holdSignal });
+  return hub.read(ctx.params.room, { after: ctx.query.get('after'), wait, signal: ctx });
 });
 
 const { url } = await app.listen({ port: Number(process.env.PORT ?? 3000) });

@@ -27,7 +27,7 @@ export async function start({ deflate = false, topics, transport }, variants) {
     app.ws('/publish', { message: (_, data) => hub.publish(topics ? data.slice(0, 4) : 'all', data) });
     app.get('/poll', async (ctx) => {
       const after = ctx.query.get('after');
-      return await hub.read('all', { after, wait: after ? 25_000 : 0, signal: ctx.holdSignal });
+      return await hub.read('all', { after, wait: after ? 25_000 : 0, signal: ctx });
     });
   }
   return (await app.listen()).port;

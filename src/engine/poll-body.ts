@@ -1,7 +1,7 @@
 import { promisify } from 'node:util';
 import { deflate, gzip } from 'node:zlib';
 
-import { negotiate } from '../middleware/compress.js';
+import { acceptedCodings } from '../server/request/accepted-codings.js';
 import type { AnyContext } from '../server/routing/compose.js';
 import { concat } from '../transport/run.js';
 import type { ResolvedOptions } from './options.js';
@@ -54,7 +54,7 @@ export function sendPayload(
   const headers = asBinary ? BINARY_HEADERS : TEXT_HEADERS;
 
   const worthIt = compression && body.length >= compression.threshold;
-  const coding = worthIt && negotiate(ctx.header('accept-encoding'), ['gzip', 'deflate']);
+  const coding = worthIt && acceptedCodings(ctx.header('accept-encoding'), ['gzip', 'deflate'])[0];
   if (!coding) {
     ctx.responder.sendShared(body, headers);
     return undefined;

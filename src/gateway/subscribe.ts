@@ -104,7 +104,7 @@ async function longPoll({ hub, tally }: Topics, ctx: TopicContext, { topics, aft
     );
   }
   const wait = ctx.method === 'HEAD' ? 0 : Math.round(Math.min(Number(text) * 1000, timeLeft(ctx)));
-  const batch = await hub.read(topics, { after, wait, signal: ctx.holdSignal });
+  const batch = await hub.read(topics, { after, wait, signal: ctx });
   tally.polled += batch.messages.length;
   ctx.responseHeaders.set('content-type', `${JSON_TYPE}; charset=utf-8`);
   return batch.json;

@@ -9,7 +9,7 @@ import type { Batch } from './envelope.js';
 import { Feed, type FeedOwner } from './feed.js';
 import { historyLimits } from './history.js';
 import { digestKey, idempotencyLimits } from './idempotency.js';
-import type { ReadOptions } from './long-poll.js';
+import { signalOf, type ReadOptions } from './long-poll.js';
 import { MemoryBroker } from './memory-broker.js';
 import { OutageFilter } from './outage-filter.js';
 import { Reading } from './reading.js';
@@ -197,7 +197,7 @@ export class Hub extends ReportingEmitter<HubEvents> {
    * A long-poll: the messages after a cursor, waiting for some if there are none.
    *
    * @example
-   * app.get('/poll', (ctx) => hub.read('news', { after: ctx.query.get('after'), wait: 25_000, signal: ctx.holdSignal }));
+   * app.get('/poll', (ctx) => hub.read('news', { after: ctx.query.get('after'), wait: 25_000, signal: ctx }));
    */
   async read(topics: string | readonly string[], options: ReadOptions = {}): Promise<Batch> {
     knownOptions('read', options, ['after', 'wait', 'limit', 'signal']);
@@ -206,7 +206,7 @@ export class Hub extends ReportingEmitter<HubEvents> {
     const feed = this.#feedFor(topics, options.after);
     this.#reads++;
     try {
-      return await Reading.read(feed, options.after, limit, wait, options.signal);
+      return await Reading.read(feed, options.after, limit, wait, signalOf(options.signal));
     } finally {
       this.#reads--;
     }

@@ -1,3 +1,4 @@
+import type { Hold, HoldSignal } from '../transport/hold.js';
 import type { Batch } from './envelope.js';
 import type { Reading } from './reading.js';
 
@@ -8,8 +9,16 @@ export interface ReadOptions {
   wait?: number;
   /** The most messages in the answer. Default 1,000. An answer also stops at 1 MiB, after its first message. */
   limit?: number;
-  /** Ends the wait early. The read then resolves as if the time were up. */
-  signal?: AbortSignal | undefined;
+  /**
+   * Ends the wait early. The read then resolves as if the time were up. A context stands for its `holdSignal`, and
+   * costs less.
+   */
+  signal?: AbortSignal | { readonly holdSignal: AbortSignal } | undefined;
+}
+
+export function signalOf(given: ReadOptions['signal']): HoldSignal | undefined {
+  if (!given || !('holdSignal' in given)) return given;
+  return (given as { hold?: Hold }).hold ?? given.holdSignal;
 }
 
 /** One caller of `read`, who waits until there are messages, the time is up, or the signal aborts. */
@@ -18,12 +27,12 @@ export class LongPoll {
   /** Whether it takes an empty answer. */
   over: boolean;
   readonly #reading: Reading;
-  readonly #signal: AbortSignal | undefined;
+  readonly #signal: HoldSignal | undefined;
   readonly #timer: NodeJS.Timeout | undefined;
   #resolve!: (batch: Batch) => void;
   #reject!: (error: Error) => void;
 
-  constructor(reading: Reading, wait: number, signal: AbortSignal | undefined) {
+  constructor(reading: Reading, wait: number, signal: HoldSignal | undefined) {
     this.#reading = reading;
     this.#signal = signal;
     this.over = wait === 0;

@@ -1,3 +1,4 @@
+import type { HoldSignal } from '../transport/hold.js';
 import { TidewireError, toError } from '../types/errors.js';
 import type { PageLimit } from './broker.js';
 import { Batch } from './envelope.js';
@@ -22,7 +23,7 @@ export class Reading implements FeedUser {
     after: string | undefined,
     count: number,
     wait: number,
-    signal?: AbortSignal,
+    signal?: HoldSignal,
   ): Promise<Batch> {
     const patience = signal?.aborted ? 0 : wait;
     // One who does not wait must see all that was published before, and so asks the broker itself.

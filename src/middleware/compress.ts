@@ -1,7 +1,7 @@
 import compressible from 'compressible';
-import Negotiator from 'negotiator';
 
 import type { HttpContext } from '../server/context.js';
+import { acceptedCodings } from '../server/request/accepted-codings.js';
 import type { Middleware } from '../server/routing/compose.js';
 import { checkTypes, knownOptions, oneOf, wholeNumber } from '../types/checks.js';
 import { CODINGS, ZlibEncoder, type Coding } from './codings.js';
@@ -56,7 +56,7 @@ export function compress(options: CompressOptions = {}): Middleware<unknown, unk
         headers.has('content-range')
       )
         return undefined;
-      const coding = negotiate(ctx.header('accept-encoding'), codings);
+      const coding = acceptedCodings(ctx.header('accept-encoding'), codings)[0];
       if (!coding) return undefined;
 
       headers.set('content-encoding', coding);
@@ -69,18 +69,4 @@ export function compress(options: CompressOptions = {}): Middleware<unknown, unk
     };
     return next();
   };
-}
-
-/** The client's q-values decide; our order breaks ties. */
-export function negotiate<Offer extends Coding>(
-  accepted: string | undefined,
-  codings: Offer[],
-): Offer | undefined {
-  if (!accepted) return undefined;
-  const offers = [...codings, 'identity'];
-  const negotiator = new Negotiator({ headers: { 'accept-encoding': accepted.toLowerCase() } }) as {
-    encoding(available: string[], options?: { preferred: string[] }): string | undefined;
-  };
-  const best = negotiator.encoding(offers, { preferred: offers });
-  return codings.find((coding) => coding === best);
 }

@@ -1,6 +1,7 @@
 import type { Socket } from 'node:net';
 
 import type { AnyParams, AnyState, Connection } from '../transport/connection.js';
+import { Hold } from '../transport/hold.js';
 import type { NdjsonConn } from '../transport/stream/ndjson.js';
 import type { SseConn } from '../transport/stream/sse.js';
 import type { WebSocketConn } from '../transport/websocket/connection.js';
@@ -63,7 +64,8 @@ export class HttpContext<Params = AnyParams, State = AnyState> extends RequestVi
   #closed = false;
   #abortReason: Error | undefined;
   #abort: AbortController | undefined;
-  #hold: AbortController | undefined;
+  #holdAbort: AbortController | undefined;
+  #hold: Hold | undefined;
 
   /** @internal */
   constructor(exchange: Exchange, runtime: Runtime) {
@@ -117,9 +119,17 @@ export class HttpContext<Params = AnyParams, State = AnyState> extends RequestVi
   /** As {@link signal}, and also aborts when the server begins to close. For a long-poll, which can then answer. */
   get holdSignal(): AbortSignal {
     this.#follow();
-    this.#hold ??= new AbortController();
+    this.#holdAbort ??= new AbortController();
     if (this.#abortReason || this.runtime.closing) this.hurry();
-    return this.#hold.signal;
+    return this.#holdAbort.signal;
+  }
+
+  /** @internal Aborts with {@link holdSignal}. */
+  get hold(): Hold {
+    this.#follow();
+    this.#hold ??= new Hold();
+    if (this.#abortReason || this.runtime.closing) this.hurry();
+    return this.#hold;
   }
 
   /** Resolves with the `close` event. */
@@ -252,7 +262,8 @@ export class HttpContext<Params = AnyParams, State = AnyState> extends RequestVi
 
   /** @internal */
   hurry(): void {
-    this.#hold?.abort(this.#abortReason ?? requestAborted('The server is shutting down'));
+    this.#hold?.abort();
+    this.#holdAbort?.abort(this.#abortReason ?? requestAborted('The server is shutting down'));
   }
 
   /** @internal */

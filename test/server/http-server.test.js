@@ -8,7 +8,7 @@ import { connect as connectTls } from 'node:tls';
 
 import express from 'express';
 import Fastify from 'fastify';
-import { cors, createServer } from 'tidewire';
+import { cors, createServer, Hub } from 'tidewire';
 import { WebSocketServer } from 'ws';
 
 import { afterTest } from '../support/cleanup.js';
@@ -188,6 +188,30 @@ describe('HttpServer', () => {
       await Promise.all([closing, ...idle.map((socket) => socket.ended)]);
       assert.deepEqual(events, ['closing', 'close']);
       await assert.rejects(app.listen(), { code: 'ERR_SERVER_CLOSED' });
+    });
+
+    it('ends the reads that were given a context, when its client leaves and when the server closes', async () => {
+      const { app, url, port } = await serve();
+      const hub = new Hub();
+      afterTest(() => hub.close());
+      const [entered, ended] = [new Inbox(), new Inbox()];
+      app.get('/', async (ctx) => {
+        const read = () => hub.read('t', { wait: 60_000, signal: ctx });
+        const together = [read(), read()];
+        entered.push();
+        const batches = [...(await Promise.all(together)), await read()];
+        ended.push(batches.map(({ messages }) => messages.length));
+        return 'released';
+      });
+      const leaver = await rawSocket(port, GET);
+      await entered.next();
+      leaver.destroy();
+      assert.deepEqual(await ended.next(), [0, 0, 0]);
+
+      const held = request(url, '/');
+      await entered.next();
+      await app.close({ timeout: 60_000 });
+      assert.deepEqual([(await held).text, await ended.next()], ['released', [0, 0, 0]]);
     });
 
     it('cuts off at the deadline what does not end, and turns new connections away meanwhile', async function () {

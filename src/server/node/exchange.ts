@@ -4,6 +4,7 @@ import type { Readable } from 'node:stream';
 
 import type { Upgraded, UpgradeTerms } from '../../transport/sink.js';
 import type { Exchange, ExchangeWatcher, RawExchange } from '../backend.js';
+import { Raw } from '../raw.js';
 import type { AnswerQueue } from './answer-queue.js';
 import { writeChunk } from './direct-chunk.js';
 import { writeMergedHead } from './raw-headers.js';
@@ -21,20 +22,6 @@ export interface ListenerState {
 
 /** A socket with nothing waiting takes an answer of this many characters at once. */
 const SMALL_ANSWER = 2048;
-
-class Raw implements RawExchange {
-  readonly request: IncomingMessage;
-  readonly #exchange: NodeExchange;
-
-  constructor(request: IncomingMessage, exchange: NodeExchange) {
-    this.request = request;
-    this.#exchange = exchange;
-  }
-
-  get response(): ServerResponse {
-    return this.#exchange.expose();
-  }
-}
 
 /** An HTTP/1 request on Node's server. HTTP/2 and upgrades extend it. */
 export class NodeExchange implements Exchange {

@@ -2,26 +2,29 @@ import type { Socket } from 'node:net';
 
 import type { Alarm, Wheel } from '../../transport/wheel.js';
 
-/** For each HTTP/1 socket, what to call when it closes: one function for each answer that is not yet out. */
-const busy = new WeakMap<Socket, Set<() => void>>();
+/** For each HTTP/1 socket, what to call when it closes: one function for each answer that is not yet out, in order. */
+const busy = new WeakMap<Socket, (() => void)[]>();
 
 /** Marks a socket as serving a request. Node tells a pipelined answer nothing when its socket dies; this does. */
 export function occupy(socket: Socket, onClose: () => void): void {
   let answers = busy.get(socket);
-  if (!answers) busy.set(socket.once('close', closeAnswers), (answers = new Set()));
-  answers.add(onClose);
+  if (!answers) busy.set(socket.once('close', closeAnswers), (answers = []));
+  answers.push(onClose);
 }
 
 export function vacate(socket: Socket, onClose: () => void): void {
-  busy.get(socket)?.delete(onClose);
+  const answers = busy.get(socket) ?? [];
+  const index = answers.indexOf(onClose);
+  if (index === 0) answers.shift();
+  else if (index > 0) answers.splice(index, 1);
 }
 
 export function isBusy(socket: Socket): boolean {
-  return (busy.get(socket)?.size ?? 0) > 0;
+  return (busy.get(socket)?.length ?? 0) > 0;
 }
 
 function closeAnswers(this: Socket): void {
-  for (const onClose of busy.get(this) ?? []) onClose();
+  for (const onClose of busy.get(this)?.splice(0) ?? []) onClose();
 }
 
 /** In how many sweeps the timeout is counted. */

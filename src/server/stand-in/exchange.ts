@@ -3,6 +3,7 @@ import type { Readable } from 'node:stream';
 
 import type { Upgraded, UpgradeTerms } from '../../transport/sink.js';
 import type { Exchange, ExchangeWatcher, RawExchange, Reply } from '../backend.js';
+import { Raw } from '../raw.js';
 import { joinedHeader } from '../request/header-list.js';
 import { standInRequest } from './request.js';
 import { StandInResponse } from './response.js';
@@ -80,19 +81,5 @@ export abstract class StandInExchange implements Exchange {
   /** For an upgrade that is being accepted: the headers that middleware set on the raw response. */
   protected releaseRaw(): string[] {
     return this.#exposed?.release() ?? [];
-  }
-}
-
-class Raw implements RawExchange {
-  readonly request: IncomingMessage;
-  readonly #exchange: StandInExchange;
-
-  constructor(request: IncomingMessage, exchange: StandInExchange) {
-    this.request = request;
-    this.#exchange = exchange;
-  }
-
-  get response(): ServerResponse {
-    return this.#exchange.expose(this.request);
   }
 }

@@ -3,9 +3,8 @@ import { open, type FileHandle } from 'node:fs/promises';
 import { extname } from 'node:path';
 import type { Readable } from 'node:stream';
 
-import Negotiator from 'negotiator';
-
 import { HttpError } from '../../../server/http-error.js';
+import { acceptedCodings } from '../../../server/request/accepted-codings.js';
 import type { AnyContext } from '../../../server/routing/compose.js';
 import { noop } from '../../../types/checks.js';
 import { quote } from '../../../types/errors.js';
@@ -113,16 +112,9 @@ async function findVariant(
   { name, find }: FoundFile,
 ): Promise<{ coding: string; path: string } | undefined> {
   ctx.vary('Accept-Encoding');
-  const accepted = ctx.header('accept-encoding');
-  if (!accepted || ctx.header('range') !== undefined) return undefined;
-  const offers = [...Object.keys(SUFFIXES), 'identity'];
-  const negotiator = new Negotiator({ headers: { 'accept-encoding': accepted.toLowerCase() } }) as {
-    encodings(available: string[], options?: { preferred: string[] }): string[];
-  };
-  for (const coding of negotiator.encodings(offers, { preferred: offers })) {
-    const suffix = SUFFIXES[coding];
-    if (suffix === undefined) break;
-    const path = await find(name + suffix);
+  if (ctx.header('range') !== undefined) return undefined;
+  for (const coding of acceptedCodings(ctx.header('accept-encoding'), Object.keys(SUFFIXES))) {
+    const path = await find(name + (SUFFIXES[coding] as string));
     if (path !== undefined) return { coding, path };
   }
   return undefined;

@@ -1,0 +1,21 @@
+/** The part of an `AbortSignal` that a waiting request uses. A real one takes a third of a long-poll's time to make. */
+export class Hold {
+  aborted = false;
+  #listeners: (() => void)[] = [];
+
+  addEventListener(_: 'abort', listener: () => void): void {
+    this.#listeners = this.#listeners.concat(listener);
+  }
+
+  removeEventListener(_: 'abort', listener: () => void): void {
+    const index = this.#listeners.indexOf(listener);
+    if (index >= 0) this.#listeners.splice(index, 1);
+  }
+
+  abort(): void {
+    this.aborted = true;
+    for (const listener of this.#listeners.splice(0)) listener();
+  }
+}
+
+export type HoldSignal = AbortSignal | Hold;
