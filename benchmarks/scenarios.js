@@ -177,7 +177,7 @@ export const SCENARIOS = {
   'redis-publish': {
     load: 'redis-publish',
     metric: 'cpu',
-    title: "Redis's CPU for each publish, by the processes that follow the topic",
+    title: 'A publish in Redis, with 1 and 40 followers',
     servers: ['redis-1', 'redis-40'],
     variations: { 'redis-1': { followers: 1 }, 'redis-40': { followers: 40 } },
     against: {},
