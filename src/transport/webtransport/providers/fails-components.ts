@@ -1,6 +1,6 @@
 import { randomBytes } from 'node:crypto';
 import { EventEmitter } from 'node:events';
-import type { Http2Session } from 'node:http2';
+import type { Http2Session, ServerHttp2Stream } from 'node:http2';
 import type { Server, Socket } from 'node:net';
 import type { ReadableStream } from 'node:stream/web';
 
@@ -122,8 +122,15 @@ function requestOf(
       await session.ready;
       return session;
     },
-    refuse: (status) => decide({ status }),
+    refuse: (status) => (http2 ? refuse(stream as ServerHttp2Stream, status) : decide({ status })),
   };
+}
+
+/** Its own refusal closes the stream at once, which on Node 22 and later discards the status. */
+function refuse(stream: ServerHttp2Stream, status: number): void {
+  if (stream.closed || stream.destroyed) return;
+  stream.respond({ ':status': status }, { endStream: true });
+  setImmediate(() => stream.close());
 }
 
 /** Its `stopServer` only stops accepting. */
