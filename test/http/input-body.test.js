@@ -197,6 +197,12 @@ describe('readBody', () => {
 });
 
 describe('a compressed body', () => {
+  let takesZstd = false;
+  try {
+    zlib.zstdDecompressSync?.(zlib.zstdCompressSync('whole').subarray(0, -1));
+  } catch {
+    takesZstd = true;
+  }
   const codings = [
     ['gzip', zlib.gzipSync],
     ['X-GZip, identity', zlib.gzipSync],
@@ -206,8 +212,17 @@ describe('a compressed body', () => {
       'br',
       (bytes) => zlib.brotliCompressSync(bytes, { params: { [zlib.constants.BROTLI_PARAM_QUALITY]: 1 } }),
     ],
-    ...(zlib.zstdCompressSync ? [['zstd', zlib.zstdCompressSync]] : []),
+    ...(takesZstd ? [['zstd', zlib.zstdCompressSync]] : []),
   ];
+
+  it('is never taken for whole if its zstd frame stops short', async () => {
+    const { refuses } = await start();
+    const [status, cause] = takesZstd ? [400, /not valid zstd/] : [415, /"zstd" is not supported/];
+    // One byte of the two that the frame announces.
+    await refuses(status, cause, Buffer.from('28b52ffd200211000031', 'hex'), JSON_TYPE, {
+      'content-encoding': 'zstd',
+    });
+  });
 
   it('is inflated under the limit, and refused if it is not whole', async () => {
     const { gives, refuses } = await start({ maxBodySize: 500_000 });

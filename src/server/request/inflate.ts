@@ -8,7 +8,10 @@ type Inflater = Transform & zlib.Zlib;
 /** Makes a decompressor for a body that starts with the given byte. */
 type Factory = (first: number) => Inflater;
 
-const { createZstdDecompress } = zlib as { createZstdDecompress?: (options: object) => Inflater };
+const { createZstdDecompress, zstdDecompressSync } = zlib as {
+  createZstdDecompress?: (options: object) => Inflater;
+  zstdDecompressSync?: (bytes: Buffer) => Buffer;
+};
 const ZSTD_WINDOW_LOG_MAX = 100;
 
 const INFLATERS = new Map<string, Factory>([
@@ -18,8 +21,19 @@ const INFLATERS = new Map<string, Factory>([
   ['br', () => zlib.createBrotliDecompress()],
 ]);
 // HTTP allows zstd a window of 8 MiB: RFC 9659.
-if (createZstdDecompress)
+if (createZstdDecompress && noticesCutZstd())
   INFLATERS.set('zstd', () => createZstdDecompress({ params: { [ZSTD_WINDOW_LOG_MAX]: 23 } }));
+
+/** Node 22 takes a frame that stops short for a whole one, so that a body would silently lose its end. */
+function noticesCutZstd(): boolean {
+  try {
+    // A frame's header, and no block.
+    zstdDecompressSync?.(Buffer.from('28b52ffd2001', 'hex'));
+    return false;
+  } catch {
+    return true;
+  }
+}
 
 /**
  * A body with its `Content-Encoding` undone, only as fast as it is read, and up to `limit` bytes.
