@@ -56,6 +56,22 @@ if (!(Number.isInteger(runs) && runs >= 1 && runs <= 100))
 if (!(seconds > 0 && seconds <= 60)) refuse('--seconds takes a number above 0, and at most 60');
 const names = [...new Set((positionals.length > 0 ? positionals : ['']).flatMap(pick))];
 
+const hasUws = await import('./servers/uws.js').then(
+  () => true,
+  (error) => console.error(`Leaving out the servers on uWebSockets.js. ${error.message}\n`),
+);
+
+/** A scenario with only the servers that can run here. */
+function runnable(scenario) {
+  const all = (servers) => hasUws || !servers.some((server) => server.endsWith('uws'));
+  return {
+    ...scenario,
+    servers: scenario.servers.filter((server) => all([server])),
+    against: Object.fromEntries(Object.entries(scenario.against).filter(all)),
+    targets: scenario.targets?.filter(([server, peer]) => all([server, peer])),
+  };
+}
+
 const cores = pinned ? 'one core each for server and load' : 'not pinned to cores';
 const setting = `Node ${process.version}, ${cpus().length} x ${cpus()[0]?.model}, ${cores}, ${runs} runs of ${seconds} s.`;
 const write = (file, text) => writeFileSync(join(values.out, file), text);
@@ -64,21 +80,20 @@ mkdirSync(values.out, { recursive: true });
 console.log(`${setting}\n`);
 
 for (const [index, name] of names.entries()) {
+  const scenario = runnable(SCENARIOS[name]);
   const figures = [];
   try {
     while (figures.length < runs) {
       const progress = `[${index + 1}/${names.length}] ${name}: run ${figures.length + 1} of ${runs}`;
       process.stderr.write(process.stderr.isTTY ? `${progress}\x1b[K\r` : `${progress}\n`);
-      figures.push(
-        await measure(SCENARIOS[name], { seconds, profileTo: values.profile && join(values.out, name) }),
-      );
+      figures.push(await measure(scenario, { seconds, profileTo: values.profile && join(values.out, name) }));
     }
   } catch (error) {
     console.error(`${name} failed: ${error.message}\n`);
     process.exitCode = 1;
     continue;
   }
-  const result = summarise(name, SCENARIOS[name], figures);
+  const result = summarise(name, scenario, figures);
   results.push(result);
   console.log(`${process.stderr.isTTY ? '\x1b[K' : ''}${tableOf(result)}`);
   // After each load, so that a run that is cut short leaves what it has.
