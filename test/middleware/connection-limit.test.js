@@ -102,7 +102,7 @@ describe('connectionLimit', () => {
     const { handlers, closed } = recorder({ open: (_, ctx) => (context = new WeakRef(ctx)) });
     app.use(connectionLimit({ max: 1, counter })).ws('/', handlers);
     const client = await websocket(url, '/');
-    for (let i = 0; i < 3; i++) globalThis.gc(await nextTurn());
+    for (let i = 0; i < 3; i++) await nextTurn().then(() => globalThis.gc());
     assert.equal(context.deref(), undefined);
     await closed.next(client.drop());
     await assert.rejects(websocket(url, '/'), { status: 503 });

@@ -146,7 +146,9 @@ export const SIZES = {
       await new Promise((resolve) => session.ping(resolve));
       assert.equal(opened, 1000);
       first.close(http2.constants.NGHTTP2_CANCEL);
-      assert.ok(await answers[1000]);
+      // From version 22 on, Node resets a stream that follows a cancelled one before it has let go of that.
+      await Promise.any(answers.slice(1000).map(async (answer) => assert.ok(await answer)));
+      assert.equal(opened, 1001);
     },
   },
   'a large message': {
