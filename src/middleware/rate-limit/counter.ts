@@ -54,7 +54,9 @@ export class GuardedCounter {
 
   #inTime(result: ReturnType<RateLimitStore['hit']>): ReturnType<RateLimitStore['hit']> {
     if (!isPromise<RateLimitCount>(result)) return result;
-    const message = `The rate limit store did not answer within storeTimeout of ${this.#timeout} ms`;
-    return within(result, this.#timeout, () => new HttpError(503, message));
+    return within(result, this.#timeout, this.#late);
   }
+
+  readonly #late = (): HttpError =>
+    new HttpError(503, `The rate limit store did not answer within storeTimeout of ${this.#timeout} ms`);
 }

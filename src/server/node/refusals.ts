@@ -7,11 +7,11 @@ import { noop } from '../../types/checks.js';
 import { quote } from '../../types/errors.js';
 import { HttpError } from '../http-error.js';
 import type { Limits } from '../options.js';
+import { PROBLEM_TYPE } from '../response/problem.js';
 import { isBusy } from './sockets.js';
 
 type ParseError = NodeJS.ErrnoException & { rawPacket?: Buffer };
 
-const PROBLEM_TYPE = 'application/problem+json';
 const REQUEST_LINE = /^([\w!#$%&'*+.^`|~-]+) (\S+)( HTTP\/1\.\d\r\n)?/;
 
 /** Answers a request that Node could not parse, or not in time. */

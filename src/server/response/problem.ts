@@ -2,6 +2,8 @@ import type { HttpContext } from '../context.js';
 import type { HttpError } from '../http-error.js';
 import { overlay } from './headers.js';
 
+export const PROBLEM_TYPE = 'application/problem+json';
+
 /** These described the answer that failed. Others, such as those of CORS, belong on the error too. */
 const STALE = [
   'cache-control',
@@ -27,7 +29,7 @@ export function prepareProblem(ctx: HttpContext<unknown, unknown>, error: HttpEr
 export function sendProblem(ctx: HttpContext<unknown, unknown>, error: HttpError): void {
   prepareProblem(ctx, error);
   ctx.responseHeaders.merge({
-    'content-type': 'application/problem+json',
+    'content-type': PROBLEM_TYPE,
     'x-content-type-options': 'nosniff',
   });
   ctx.send(error.toJSON());

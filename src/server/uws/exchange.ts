@@ -6,6 +6,7 @@ import { UwsSink, type SinkTerms } from '../../transport/uws/sink.js';
 import { TOKEN } from '../../types/header-bag.js';
 import { HttpError } from '../http-error.js';
 import { announcesBody, joinedHeader } from '../request/header-list.js';
+import { PROBLEM_TYPE } from '../response/problem.js';
 import { StandInExchange } from '../stand-in/exchange.js';
 import { Answer, type AnswerTerms } from './answer.js';
 import type { NativeRequest, NativeResponse } from './module.js';
@@ -72,7 +73,7 @@ export class UwsExchange extends StandInExchange {
     const answer = this.#answer;
     const problem = framed ? framingProblem(this.headerList(), coding) : undefined;
     if (problem) {
-      const headers = ['content-type', 'application/problem+json', 'connection', 'close'];
+      const headers = ['content-type', PROBLEM_TYPE, 'connection', 'close'];
       answer.respond(problem.status, headers, JSON.stringify(problem));
     } else {
       if (framed && announcesBody(this)) answer.receive();
