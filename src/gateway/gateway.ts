@@ -5,7 +5,7 @@ import { Grants, type Caller } from './access/grants.js';
 import { pageGuards } from './access/pages.js';
 import type { Settings } from './command/settings.js';
 import { figuresOf, type Figures, type Tally } from './figures.js';
-import { logEvents, type Logger } from './log.js';
+import { logEvents, patternWarning, type Logger } from './log.js';
 import { serveOperations } from './operations.js';
 import { servePage } from './page.js';
 import { publish } from './publish.js';
@@ -35,7 +35,7 @@ export class Gateway {
   readonly #rates: RedisRateLimitStore | undefined;
 
   constructor(settings: Settings, { logger, backend, siblings }: Surroundings) {
-    const { maxMessageSize, publishRate, subscribeRate } = settings;
+    const { maxMessageSize, publishRate, subscribeRate, historySize: totalBytes } = settings;
     const redis = settings.redis ? { url: settings.redis, prefix: settings.redisPrefix } : undefined;
     const app = (this.app = createServer<Caller>({
       backend,
@@ -52,7 +52,7 @@ export class Gateway {
       },
     }));
     const hub = (this.hub = new Hub({
-      history: { count: settings.history, age: settings.historyAge },
+      history: { count: settings.history, age: settings.historyAge, ...(totalBytes && { totalBytes }) },
       broker: redis && new RedisBroker(redis),
     }));
     const store = (this.#rates = redis && (publishRate ?? subscribeRate) && new RedisRateLimitStore(redis));
@@ -65,7 +65,7 @@ export class Gateway {
     });
     const grants = new Grants(settings);
     const pages = pageGuards(settings);
-    const topics: Topics = { hub, grants, tally: this.#tally, maxTopics: settings.maxTopics };
+    const topics: Topics = { hub, grants, tally: this.#tally, maxTopics: settings.maxTopics, warnOfPattern: patternWarning(logger) };
     const seats = connectionLimit({
       max: settings.maxConnections,
       perAddress: settings.maxConnectionsPerAddress,

@@ -60,6 +60,20 @@ export function logEvents(logger: Logger, app: HttpServer<Caller>, hub: Hub): vo
   );
 }
 
+/** Warns of the first topic with a `*`. Whoever wrote it probably expects a pattern, as in a token. */
+export function patternWarning(logger: Logger): (topics: readonly string[]) => void {
+  let warned = false;
+  return (topics) => {
+    const topic = warned ? undefined : topics.find((name) => name.includes('*'));
+    if (topic === undefined) return;
+    warned = true;
+    logger.warn(
+      { topic: topic.replace(TOKEN, '[token]') },
+      'a * in a topic is part of its name and matches no other topic; list topics with commas',
+    );
+  };
+}
+
 function codeOf(error: Error): string | undefined {
   return (error as { code?: string }).code;
 }

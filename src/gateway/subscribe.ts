@@ -8,7 +8,7 @@ import {
   type Middleware,
   type SessionHandlers,
 } from '../index.js';
-import { timeLeft, type Caller, type Grants } from './access/grants.js';
+import type { Caller, Grants } from './access/grants.js';
 import type { Tally } from './figures.js';
 
 type Params = { readonly topic: string };
@@ -20,6 +20,7 @@ export interface Topics {
   grants: Grants;
   tally: Tally;
   maxTopics: number;
+  warnOfPattern: (topics: readonly string[]) => void;
 }
 
 interface Wish {
@@ -37,7 +38,7 @@ const MAX_WAIT = 300;
 const SSE_OPTIONS = { retry: 1000 };
 
 /** What a request subscribes to. @throws For a bad topic, cursor or flag, or one that is not granted. */
-function wishOf({ grants, maxTopics }: Topics, ctx: TopicContext): Wish {
+function wishOf({ grants, maxTopics, warnOfPattern }: Topics, ctx: TopicContext): Wish {
   const topics = [...new Set(ctx.params.topic.split(','))];
   if (topics.length > maxTopics)
     throw new HttpError(
@@ -51,6 +52,7 @@ function wishOf({ grants, maxTopics }: Topics, ctx: TopicContext): Wish {
   const after = hubReadsIt ? undefined : lastEventId || ctx.query.get('after') || undefined;
   Hub.check(topics, after);
   grants.permit(ctx, 'subscribe', topics);
+  warnOfPattern(topics);
   return { topics, after, envelope: flag(ctx, 'envelope') };
 }
 
@@ -95,7 +97,7 @@ function forget({ params, state }: Connection<Params, Caller>): void {
   if (state.claims) state.claims = undefined;
 }
 
-async function longPoll({ hub, tally }: Topics, ctx: TopicContext, { topics, after }: Wish): Promise<string> {
+async function longPoll({ hub, grants, tally }: Topics, ctx: TopicContext, { topics, after }: Wish): Promise<string> {
   const text = ctx.query.get('wait') || String(DEFAULT_WAIT);
   if (!/^(\d+\.?\d*|\.\d+)$/.test(text) || Number(text) > MAX_WAIT) {
     throw new HttpError(
@@ -103,7 +105,7 @@ async function longPoll({ hub, tally }: Topics, ctx: TopicContext, { topics, aft
       `wait takes from 0 to ${MAX_WAIT} seconds, not ${JSON.stringify(text.slice(0, 40))}`,
     );
   }
-  const wait = ctx.method === 'HEAD' ? 0 : Math.round(Math.min(Number(text) * 1000, timeLeft(ctx)));
+  const wait = ctx.method === 'HEAD' ? 0 : Math.round(Math.min(Number(text) * 1000, grants.timeLeft(ctx)));
   const batch = await hub.read(topics, { after, wait, signal: ctx });
   tally.polled += batch.messages.length;
   ctx.responseHeaders.set('content-type', `${JSON_TYPE}; charset=utf-8`);

@@ -4,6 +4,7 @@ import { parseCookie } from 'cookie';
 
 import type { HttpContext } from '../server/context.js';
 import { quote, TidewireError } from '../types/errors.js';
+import { ownString } from '../types/own-string.js';
 import { checkValue, cookieLine, putCookie, type CookieOptions } from './cookie-line.js';
 import { sign, unsign, type CookieKeys } from './cookie-signature.js';
 
@@ -72,7 +73,8 @@ export function setSignedCookie(
 
 /** Other servers put values in quotes, and scripts write UTF-8 with no escapes. */
 function decode(raw: string): string {
-  let text = /^".*"$/.test(raw) ? raw.slice(1, -1) : raw;
+  // A value often lives as long as a connection, and must not keep the other cookies in memory.
+  let text = ownString(/^".*"$/.test(raw) ? raw.slice(1, -1) : raw);
   if (/[\x80-\xff]/.test(text)) {
     const bytes = Buffer.from(text, 'latin1');
     if (isUtf8(bytes)) text = bytes.toString();

@@ -26,6 +26,7 @@ export { readBody, type BodyFormat, type BodyOptions } from './input/body.js';
 export { validateMessages, type MessageHandlers } from './input/messages.js';
 export type { FilePart } from './input/multipart/file-part.js';
 export { readParts, type FieldPart, type Part, type PartOptions } from './input/multipart/parts.js';
+export { readText } from './input/text.js';
 export { validate, validateAnswer, type RequestSchemas, type Validated } from './input/validate.js';
 export { ValidationError, type FieldErrors } from './input/validation-error.js';
 export { readHeader, readParam, readQuery, type ValueOptions, type ValueType } from './input/values.js';

@@ -3,6 +3,7 @@ import type { AnyContext, Middleware, Next } from '../server/routing/compose.js'
 import type { Runtime } from '../server/runtime.js';
 import type { Monitor } from '../transport/monitor.js';
 import { guard, isPromise, knownOptions, wholeNumber } from '../types/checks.js';
+import { ownString } from '../types/own-string.js';
 import { checkMethods } from './options.js';
 import { networkOf } from './rate-limit/network.js';
 
@@ -59,7 +60,8 @@ export function connectionLimit(options: ConnectionLimitOptions): Middleware<unk
   }
 
   return (ctx, next) => {
-    const address = networkOf(ctx.remoteAddress, prefix);
+    // An address from a proxy is cut from a header, most of which the client wrote.
+    const address = ownString(networkOf(ctx.remoteAddress, prefix));
     const count = counter.enter(address);
     return isPromise<ConnectionCount>(count)
       ? count.then((known) => judge(ctx, next, address, known))

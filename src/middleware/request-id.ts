@@ -2,6 +2,7 @@ import { randomUUID } from 'node:crypto';
 
 import type { Middleware } from '../server/routing/compose.js';
 import { checkTypes, knownOptions } from '../types/checks.js';
+import { ownString } from '../types/own-string.js';
 import { headerName } from './options.js';
 import { leave } from './state.js';
 
@@ -29,7 +30,7 @@ export function requestId(options: RequestIdOptions = {}): Middleware<unknown, u
 
   return (ctx, next) => {
     const given = trust ? ctx.header(header) : undefined;
-    const id = given !== undefined && WELL_FORMED.test(given) ? given : generate();
+    const id = given !== undefined && WELL_FORMED.test(given) ? ownString(given) : generate();
     ctx.responseHeaders.set(header, id);
     leave<RequestIdState>(ctx, { requestId: id });
     return next();

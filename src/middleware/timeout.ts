@@ -1,6 +1,7 @@
 import { HttpError } from '../server/http-error.js';
 import type { Middleware } from '../server/routing/compose.js';
-import { guard, knownOptions, MAX_DELAY, wholeNumber } from '../types/checks.js';
+import { knownOptions, MAX_DELAY, wholeNumber } from '../types/checks.js';
+import { abandon } from './given-up.js';
 
 export interface TimeoutOptions {
   /** The milliseconds that the rest of the chain has to answer. Default 30,000. */
@@ -10,8 +11,9 @@ export interface TimeoutOptions {
 }
 
 /**
- * Answers in place of a handler that takes too long, and aborts `ctx.signal`. What the handler answers after
- * that is ignored. An answer that has started, a stream and a connection are left alone.
+ * Throws an `HttpError` in place of a handler that takes too long. Once that is answered, by `onError` or by default,
+ * `ctx.signal` aborts and the handler's own answer is ignored. An answer that has started, a stream and a
+ * connection are left alone.
  *
  * @example
  * app.get('/report', timeout({ duration: 5000 }), (ctx) => fetch(upstream, { signal: ctx.signal }));
@@ -22,17 +24,19 @@ export function timeout(options: TimeoutOptions = {}): Middleware<unknown, unkno
   const status = wholeNumber('timeout: status', options.status ?? 503, 400, 599);
   const message = `The request was not answered within the timeout of ${duration} ms`;
 
-  return async (ctx, next) => {
-    const expire = (): void => {
-      if (!ctx.done) ctx.giveUp(new HttpError(status, message));
-    };
-    // Not on the wheel, whose ticks are too coarse for a short deadline.
-    const timer = setTimeout(() => guard(expire, (error) => ctx.fault(error)), duration);
-    ctx.responder.addObserver({ over: () => clearTimeout(timer) });
-    try {
-      await next();
-    } finally {
-      clearTimeout(timer);
-    }
-  };
+  return (ctx, next) =>
+    new Promise((resolve, reject) => {
+      const expire = (): void => {
+        if (ctx.done) return;
+        const problem = new HttpError(status, message);
+        abandon(ctx, rest, problem);
+        reject(problem);
+      };
+      // Not on the wheel, whose ticks are too coarse for a short deadline.
+      const timer = setTimeout(expire, duration);
+      const stop = (): void => clearTimeout(timer);
+      ctx.responder.addObserver({ over: stop });
+      const rest = next();
+      rest.finally(stop).then(() => resolve(undefined), reject);
+    });
 }

@@ -1,10 +1,10 @@
 import { createHash, timingSafeEqual } from 'node:crypto';
 
 import { HttpError, type HttpContext, type Middleware } from '../../index.js';
-import { jwtAuth, type JwtState } from '../../middleware/index.js';
+import type { JwtState } from '../../middleware/index.js';
 import { hasKey, type Settings } from '../command/settings.js';
-import { publicKeyAt } from './keys.js';
 import { fits } from './patterns.js';
+import { REALM, tokenVerifier } from './tokens.js';
 
 /** What a request has shown: a token's claims, or the publish key. */
 export interface Caller extends Partial<JwtState> {
@@ -22,13 +22,9 @@ export class Grants {
   readonly #verify: Middleware<Caller, unknown> | undefined;
 
   constructor(settings: Settings) {
-    const { publishKey, jwtSecret, jwtPublicKey } = settings;
-    const keys = jwtPublicKey
-      ? publicKeyAt(jwtPublicKey)
-      : jwtSecret && ({ key: jwtSecret, algorithms: ['HS256'] } as const);
     this.#settings = settings;
-    this.#key = publishKey ? digest(publishKey) : undefined;
-    this.#verify = keys ? jwtAuth({ ...keys, query: 'token', optional: true, realm: 'tidewire' }) : undefined;
+    this.#key = settings.publishKey ? digest(settings.publishKey) : undefined;
+    this.#verify = tokenVerifier(settings);
   }
 
   /** The key is taken from the header alone: proxies log URLs, and it does not expire. */
@@ -36,7 +32,7 @@ export class Grants {
     const [, bearer] = /^bearer\s+(\S+)$/i.exec(ctx.header('authorization') ?? '') ?? [];
     if (this.#key && bearer && timingSafeEqual(digest(bearer), this.#key)) ctx.state.keyed = true;
     else if (this.#verify) return this.#verify(ctx, next);
-    else if (this.#key && bearer) throw unauthorized('The key is not the publish key');
+    else if (this.#key && bearer) throw refusal('The key is not the publish key', 'invalid_token');
     return next();
   };
 
@@ -52,8 +48,8 @@ export class Grants {
     if (denied === undefined) return;
     const what = `${action} to ${JSON.stringify(denied.slice(0, 120))}`;
     throw claims
-      ? new HttpError(403, `The token may not ${what}`)
-      : unauthorized(`To ${what}, ${this.#hint}`);
+      ? refusal(`The token may not ${what}`, 'insufficient_scope')
+      : refusal(`To ${what}, ${this.#hint}`);
   }
 
   readonly guardFigures: Middleware<Caller, unknown> = (ctx, next) => {
@@ -61,22 +57,28 @@ export class Grants {
     if (keyed || claims?.metrics === true || this.#settings.publicMetrics || !hasKey(this.#settings))
       return next();
     throw claims
-      ? new HttpError(403, 'The token may not read metrics')
-      : unauthorized(`To read metrics, ${this.#hint}`);
+      ? refusal('The token may not read metrics', 'insufficient_scope')
+      : refusal(`To read metrics, ${this.#hint}`);
   };
 
+  /** For how many more milliseconds the caller's token is accepted. */
+  timeLeft({ state }: Context): number {
+    const expiry = (state.claims?.exp ?? Infinity) * 1000 + this.#settings.jwtClockTolerance;
+    return Math.max(expiry - Date.now(), 0);
+  }
+
   get #hint(): string {
-    return this.#verify
-      ? 'send a token, as Authorization: Bearer or in the query as token'
-      : 'send the publish key as Authorization: Bearer';
+    if (!this.#verify) return 'send the publish key as Authorization: Bearer';
+    const { jwtCookie } = this.#settings;
+    const cookie = jwtCookie ? `, in the cookie ${jwtCookie},` : '';
+    return `send a token, as Authorization: Bearer${cookie} or in the query as token`;
   }
 }
 
-/** How many milliseconds the caller's token has left. */
-export function timeLeft({ state }: Context): number {
-  return Math.max((state.claims?.exp ?? Infinity) * 1000 - Date.now(), 0);
-}
-
-function unauthorized(message: string): HttpError {
-  return new HttpError(401, message, { headers: { 'www-authenticate': 'Bearer realm="tidewire"' } });
+/** The challenge has an error code unless the request brought no credentials: RFC 6750, section 3.1. */
+function refusal(message: string, error?: 'invalid_token' | 'insufficient_scope'): HttpError {
+  const challenge = `Bearer realm="${REALM}"${error ? `, error="${error}"` : ''}`;
+  return new HttpError(error === 'insufficient_scope' ? 403 : 401, message, {
+    headers: { 'www-authenticate': challenge },
+  });
 }

@@ -1,6 +1,8 @@
 import { createPublicKey, type KeyObject } from 'node:crypto';
 import { readFileSync } from 'node:fs';
 
+import type { JwtAuthOptions } from '../../middleware/index.js';
+
 const ALGORITHMS = {
   rsa: 'RS256',
   prime256v1: 'ES256',
@@ -19,4 +21,12 @@ export function publicKeyAt(path: string): { key: KeyObject; algorithms: [Algori
   if ((key.asymmetricKeyDetails?.modulusLength ?? Infinity) < 2048)
     throw new Error('The RSA key is too short');
   return { key, algorithms: [ALGORITHMS[kind as keyof typeof ALGORITHMS]] };
+}
+
+/** A provider's key set. Each of its keys is held to the algorithms of its own kind, so all kinds can be allowed. */
+export function keySetAt(url: string): JwtAuthOptions {
+  const sized = (['RS', 'PS', 'ES'] as const).flatMap((family) =>
+    ([256, 384, 512] as const).map((bits) => `${family}${bits}` as const),
+  );
+  return { jwks: url, algorithms: [...sized, 'EdDSA', 'Ed25519'] };
 }

@@ -1,7 +1,8 @@
 import { isIP } from 'node:net';
 
 import { cors, HttpError, type Middleware } from '../../index.js';
-import { hasKey, type Settings } from '../command/settings.js';
+import { csrf } from '../../middleware/index.js';
+import { allowsAnyPage, hasKey, type Settings } from '../command/settings.js';
 
 /** Keeps out the web pages that `--origin` does not name. A browser sends their requests from inside the network. */
 export function pageGuards(settings: Settings): Middleware<unknown, unknown>[] {
@@ -39,9 +40,18 @@ export function pageGuards(settings: Settings): Middleware<unknown, unknown>[] {
     }
     return next();
   };
-  return origins.length > 0
-    ? [cors({ origin: origins, maxAge: 7200, exposedHeaders: 'Retry-After' }), guard]
-    : [guard];
+  const policy = {
+    origin: origins,
+    credentials: !allowsAnyPage(settings),
+    maxAge: 7200,
+    exposedHeaders: ['Retry-After', 'WWW-Authenticate'],
+  };
+  return [
+    ...(origins.length > 0 ? [cors(policy)] : []),
+    guard,
+    // A browser adds the cookie by itself, so a publish is also held to what Fetch Metadata says of its page.
+    ...(settings.jwtCookie ? [csrf({ origin: origins, token: 'never' })] : []),
+  ];
 }
 
 function sentHost(header: string | undefined): string | undefined {

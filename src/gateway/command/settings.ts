@@ -5,8 +5,9 @@ import { availableParallelism } from 'node:os';
 import { createSecureContext } from 'node:tls';
 
 import { cors, createServer } from '../../index.js';
-import { publicKeyAt } from '../access/keys.js';
-import { readFlags, shown, shownStray, UsageError, type Flags, type ValuesOf } from './flags.js';
+import { jwtAuth } from '../../middleware/index.js';
+import { keySetAt, publicKeyAt } from '../access/keys.js';
+import { flagOf, readFlags, shown, shownStray, UsageError, type Flags, type ValuesOf } from './flags.js';
 import { checked, choice, count, fail, list, pemFile, rate, secret, size, time, toggle } from './values.js';
 
 export const JWT_SECRET = {
@@ -15,6 +16,9 @@ export const JWT_SECRET = {
   secret: true,
   parse: secret(32),
 } as const;
+
+/** It counts as a secret so that an empty variable is refused, and does not turn the check off. */
+export const CLAIM_VALUES = { takes: 'NAMES', list: true, secret: true, parse: list } as const;
 
 export const SERVE_FLAGS = {
   port: { takes: 'PORT', help: 'the port; 0 for any free one', default: '8080', parse: count(0, 65535) },
@@ -40,6 +44,12 @@ export const SERVE_FLAGS = {
     help: 'processes, or auto for one on each core; needs --redis',
     default: '1',
     parse: (text) => (text.toLowerCase() === 'auto' ? availableParallelism() : count(1, 1024)(text)),
+  },
+  workerTimeout: {
+    takes: 'TIME',
+    help: 'a worker that is stuck for this long is replaced',
+    default: '30s',
+    parse: time('1s', '24d'),
   },
   tlsCert: { takes: 'FILE', help: 'the certificate chain, for TLS', parse: pemFile },
   tlsKey: { takes: 'FILE', help: 'its private key', parse: pemFile },
@@ -78,6 +88,11 @@ export const SERVE_FLAGS = {
     default: '10m',
     parse: time('1ms', '24d'),
   },
+  historySize: {
+    takes: 'SIZE',
+    help: 'the memory for all of them together (default: by the heap limit)',
+    parse: size('1024GiB'),
+  },
 
   publishKey: {
     takes: 'KEY',
@@ -96,6 +111,25 @@ export const SERVE_FLAGS = {
       publicKeyAt,
       'the path of a PEM file with an RSA (2048 bits or more), EC or Ed25519 public key',
     ),
+  },
+  jwksUrl: {
+    takes: 'URL',
+    help: "in place of either: an identity provider's key set",
+    secret: true,
+    parse: checked(String, (url) => jwtAuth(keySetAt(url)), 'an https:// URL, or http:// on localhost'),
+  },
+  jwtAudience: { ...CLAIM_VALUES, help: "a token's aud must name one of these" },
+  jwtIssuer: { ...CLAIM_VALUES, help: "a token's iss must be one of these" },
+  jwtClockTolerance: {
+    takes: 'TIME',
+    help: "by how much the signer's clock may differ",
+    default: '5s',
+    parse: time('0', '1h'),
+  },
+  jwtCookie: {
+    takes: 'NAME',
+    help: 'a cookie that may hold the token',
+    parse: checked(String, (name) => /^[\w!#$%&'*+.^`|~-]+$/.test(name) || fail(), 'the name of a cookie'),
   },
   publicTopics: {
     takes: 'PATTERNS',
@@ -152,15 +186,21 @@ export const SERVE_FLAGS = {
 
 export type Settings = ValuesOf<typeof SERVE_FLAGS>;
 
-export function hasKey({ publishKey, jwtSecret, jwtPublicKey }: Settings): boolean {
-  return (publishKey ?? jwtSecret ?? jwtPublicKey) !== undefined;
+export function hasKey({ publishKey, jwtSecret, jwtPublicKey, jwksUrl }: Settings): boolean {
+  return (publishKey ?? jwtSecret ?? jwtPublicKey ?? jwksUrl) !== undefined;
+}
+
+/** Any page can take the origin `null`, by putting itself in a sandboxed frame. */
+export function allowsAnyPage({ origin = [] }: Settings): boolean {
+  return origin.includes('*') || origin.includes('null');
 }
 
 export async function readSettings(args: string[], env: NodeJS.ProcessEnv): Promise<Settings> {
   const { values: settings, positionals } = readFlags(SERVE_FLAGS, args, env);
   if (positionals[0] !== undefined)
     throw new UsageError(`serve takes only options, not ${shownStray(positionals[0])}`);
-  const { workers, jwtSecret, jwtPublicKey } = settings;
+  const { workers, jwtSecret, jwtPublicKey, jwksUrl } = settings;
+  const tokenKeys = [jwtSecret, jwtPublicKey, jwksUrl].filter(Boolean).length;
   const open = !hasKey(settings) && !settings.dangerouslyAllowAnyone;
   const remedy = 'Set --publish-key or --jwt-secret, or pass --dangerously-allow-anyone';
   const conflicts: [unknown, string][] = [
@@ -170,10 +210,18 @@ export async function readSettings(args: string[], env: NodeJS.ProcessEnv): Prom
     ],
     [workers > 1 && settings.webtransport, '--webtransport cannot share its UDP port among --workers'],
     [!settings.tlsCert !== !settings.tlsKey, '--tls-cert and --tls-key go together'],
-    [jwtSecret && jwtPublicKey, 'Give --jwt-secret or --jwt-public-key, not both'],
+    [tokenKeys > 1, 'Give only one of --jwt-secret, --jwt-public-key and --jwks-url'],
+    ...(['publicTopics', 'jwtAudience', 'jwtIssuer', 'jwtCookie'] as const).map((name): [unknown, string] => [
+      settings[name] && tokenKeys === 0,
+      `--${flagOf(name)} needs --jwt-secret, --jwt-public-key or --jwks-url: without tokens, all topics are public`,
+    ]),
     [
-      settings.publicTopics && !jwtSecret && !jwtPublicKey,
-      '--public-topics needs --jwt-secret or --jwt-public-key: without tokens, all topics are public',
+      settings.jwtCookie && allowsAnyPage(settings),
+      "With --jwt-cookie, --origin * or null would let any web page use its visitor's token. Name the origins",
+    ],
+    [
+      settings.historySize && settings.redis,
+      "--history-size bounds history in this process. With --redis, set Redis's maxmemory",
     ],
     [settings.drainDelay > settings.drainTimeout, '--drain-delay must fit in --drain-timeout'],
     [

@@ -1,9 +1,11 @@
 import { readFlags, UsageError, type Flags } from './flags.js';
-import { JWT_SECRET } from './settings.js';
+import { CLAIM_VALUES, JWT_SECRET } from './settings.js';
 import { list, time, toggle } from './values.js';
 
 export const TOKEN_FLAGS = {
   jwtSecret: JWT_SECRET,
+  jwtAudience: { ...CLAIM_VALUES, help: 'its aud claim' },
+  jwtIssuer: { ...CLAIM_VALUES, help: 'its iss claim; of several, the first' },
   subscribe: {
     takes: 'PATTERNS',
     help: 'the topics that it may follow; * stands for any text',
@@ -18,14 +20,15 @@ export const TOKEN_FLAGS = {
 
 export async function mintToken(args: string[], env: NodeJS.ProcessEnv): Promise<string> {
   const { values, positionals } = readFlags(TOKEN_FLAGS, args, env);
-  const { jwtSecret, subscribe, publish, metrics, subject, ttl } = values;
+  const { jwtSecret, jwtAudience, jwtIssuer, subscribe, publish, metrics, subject, ttl } = values;
   if (positionals.length > 0)
     throw new UsageError("token takes only options; quote a pattern, as in 'news.*'");
   if (!jwtSecret) throw new UsageError('token needs TIDEWIRE_JWT_SECRET or --jwt-secret');
   if (!subscribe && !publish && !metrics)
     throw new UsageError('token needs --subscribe, --publish or --metrics');
+  const parties = { iss: jwtIssuer?.[0], aud: jwtAudience?.length === 1 ? jwtAudience[0] : jwtAudience };
   const { SignJWT } = await import('jose');
-  return await new SignJWT({ sub: subject, subscribe, publish, metrics: metrics || undefined })
+  return await new SignJWT({ ...parties, sub: subject, subscribe, publish, metrics: metrics || undefined })
     .setProtectedHeader({ alg: 'HS256', typ: 'JWT' })
     .setIssuedAt()
     .setExpirationTime(Math.ceil((Date.now() + ttl) / 1000))

@@ -29,13 +29,17 @@ export function ownVariables(env: NodeJS.ProcessEnv): NodeJS.ProcessEnv {
 export function strayVariables(env: NodeJS.ProcessEnv, known: readonly string[]): string[] {
   const strays = Object.keys(env).filter((name) => !known.includes(name));
   for (const name of strays) {
-    const typed = name.toUpperCase().replace(/_(URL|FILE|PATH)$/, '');
+    const typed = stem(name.toUpperCase());
     // Two slips would turn one short word into another.
     const slips = typed.length - PREFIX.length > 6 ? 2 : 1;
-    const meant = known.find((own) => isWithin(slips, typed, own));
+    const meant = known.find((own) => isWithin(slips, typed, own) || isWithin(slips, typed, stem(own)));
     if (meant) throw new UsageError(`There is no variable ${name}; it looks like ${meant}`);
   }
   return strays;
+}
+
+function stem(name: string): string {
+  return name.replace(/_(URL|URI|FILE|PATH)$/, '');
 }
 
 /** A slip adds, drops or changes a letter, or swaps two. */

@@ -10,6 +10,7 @@ import type { Logger } from '../log.js';
 import { Calls, type Port } from './calls.js';
 import { listenFault, type Running } from './process.js';
 import type { Signal } from './signals.js';
+import { watchdog } from './watchdog.js';
 import type { PrimaryMethods, WorkerMethods } from './worker.js';
 
 /** In milliseconds. */
@@ -24,7 +25,7 @@ interface Member {
 }
 
 export async function startWorkers(settings: Settings, logger: Logger): Promise<Running> {
-  const primary = new Primary(await freePort(settings), logger);
+  const primary = new Primary(await freePort(settings), settings.workerTimeout, logger);
   try {
     const [url = ''] = await Promise.all(Array.from({ length: settings.workers }, () => primary.fork()));
     return { address: { url }, stop: (signal) => primary.stop(signal) };
@@ -37,6 +38,7 @@ export async function startWorkers(settings: Settings, logger: Logger): Promise<
 /** Keeps the workers running, and holds what they must count together. It serves no request. */
 class Primary {
   readonly #port: number;
+  readonly #workerTimeout: number;
   readonly #logger: Logger;
   readonly #members = new Set<Member>();
   readonly #counter = new MemoryConnectionCounter();
@@ -44,8 +46,9 @@ class Primary {
   #retired: Partial<Figures> = {};
   #stopping = false;
 
-  constructor(port: number, logger: Logger) {
+  constructor(port: number, workerTimeout: number, logger: Logger) {
     this.#port = port;
+    this.#workerTimeout = workerTimeout;
     this.#logger = logger;
     // A worker that is stuck would not notice, and would keep its sockets.
     process.on('exit', () => {
@@ -65,10 +68,11 @@ class Primary {
       };
       const calls = new Calls<WorkerMethods>(worker as Port, {
         port: () => this.#port,
-        started(outcome) {
-          member.serving = 'url' in outcome;
-          if ('url' in outcome) resolve(outcome.url);
-          else reject(new Error(outcome.fault));
+        started: (outcome) => {
+          if ('fault' in outcome) return reject(new Error(outcome.fault));
+          member.serving = true;
+          this.#watch(member);
+          resolve(outcome.url);
         },
         enter: (address) => {
           seat(address, 1);
@@ -100,6 +104,21 @@ class Primary {
       else worker.process.kill('SIGKILL');
     }
     await Promise.all(Array.from(this.#members, ({ exited }) => exited));
+  }
+
+  /** A worker whose event loop is blocked serves nobody and heeds no signal that it could catch. */
+  #watch(member: Member): void {
+    const { process: child } = member.worker;
+    const stop = watchdog(
+      this.#workerTimeout,
+      async () => (member.figures = await member.calls.ask('figures')),
+      () => {
+        if (this.#stopping) return;
+        this.#logger.error({ worker: child.pid }, 'worker did not respond within --worker-timeout');
+        child.kill('SIGKILL');
+      },
+    );
+    void member.exited.then(stop);
   }
 
   #ended(member: Member): void {

@@ -46,6 +46,8 @@ export async function serve(settings: Settings, strays: readonly string[]): Prom
   else logger.info({ url, backend, workers }, 'listening');
   if (!hasKey(settings) && settings.dangerouslyAllowAnyone)
     logger.warn('anyone who can reach this address can publish and subscribe');
+  if ((settings.jwtPublicKey ?? settings.jwksUrl) && !settings.jwtAudience)
+    logger.warn('tokens that these keys sign for other services are accepted too; set --jwt-audience');
 
   return await stop(running.stop(await signalled));
 }

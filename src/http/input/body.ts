@@ -1,6 +1,7 @@
 import { File } from 'node:buffer';
 
 import type { HttpContext } from '../../server/context.js';
+import { decodeJson } from '../../server/request/parse.js';
 import type { AnyContext } from '../../server/routing/compose.js';
 import { knownOptions, oneOf } from '../../types/checks.js';
 import { TidewireError } from '../../types/errors.js';
@@ -8,6 +9,7 @@ import { decodeForm } from './form.js';
 import { formatOf, FORMATS, type BodyFormat } from './media-types.js';
 import { partLimits, readParts, type PartOptions } from './multipart/parts.js';
 import { nest } from './nest.js';
+import { readText } from './text.js';
 
 export type { BodyFormat };
 
@@ -37,7 +39,7 @@ export async function readBody(
   const { limits } = ctx.runtime;
   switch (formatOf(ctx, accept)) {
     case 'json':
-      return await ctx.json();
+      return decodeJson(await readText(ctx), limits, 'The body');
     case 'msgpack':
       return await ctx.msgpack();
     case 'form':
@@ -45,9 +47,9 @@ export async function readBody(
     case 'multipart':
       return nest(await readFields(ctx, partOptions), limits, 'The form');
     case 'xml': {
-      const bytes = await ctx.bytes();
+      const text = await readText(ctx);
       const { decodeXml } = await import('./xml.js');
-      return await decodeXml(bytes, ctx.contentType?.charset, limits);
+      return await decodeXml(text, limits);
     }
   }
 }

@@ -15,10 +15,14 @@ const MEDIA_TYPES: Record<BodyFormat, readonly [string, RegExp]> = {
 
 export const FORMATS = Object.keys(MEDIA_TYPES) as readonly BodyFormat[];
 
+export function isFormat(format: BodyFormat, type: string): boolean {
+  return MEDIA_TYPES[format][1].test(type);
+}
+
 /** The format of the body. @throws 415 unless it is one of `accepted`. */
 export function formatOf(ctx: AnyContext, accepted: readonly BodyFormat[]): BodyFormat {
   const type = ctx.contentType?.type;
-  const format = accepted.find((name) => MEDIA_TYPES[name][1].test(type ?? ''));
+  const format = accepted.find((name) => isFormat(name, type ?? ''));
   if (format) return format;
   const accept = accepted.map((name) => MEDIA_TYPES[name][0]).join(', ');
   const fault = type ? `The Content-Type ${quote(type)} is not accepted` : 'The Content-Type is missing';

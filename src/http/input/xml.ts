@@ -1,13 +1,10 @@
-import { setImmediate as nextTurn } from 'node:timers/promises';
-
 import { SaxesParser } from 'saxes';
 
 import { HttpError } from '../../server/http-error.js';
 import { refusePrototypeKeys, ShapeMeter, type ShapeLimits } from '../../server/request/shape.js';
-import { decodeText, narrowCharset, wideCharset } from '../../server/request/text.js';
 import { quote } from '../../types/errors.js';
+import { nextTurn } from '../../types/scheduling.js';
 
-const DECLARED_ENCODING = /^\s*<\?xml\s[^>]*?encoding\s*=\s*["']([\w.:-]+)["']/;
 /** Characters parsed in one turn of the event loop. */
 const SLICE = 256 * 1024;
 
@@ -21,15 +18,8 @@ interface Element {
  * The content of the root element as plain data: `@name` for an attribute, a list for a name that repeats, and
  * `#text` for text beside either. The parser reads no DTD, so nothing is expanded or fetched.
  */
-export async function decodeXml(
-  bytes: Buffer,
-  charset: string | undefined,
-  limits: ShapeLimits,
-): Promise<unknown> {
-  const source = decodeText(
-    bytes,
-    wideCharset(bytes) ?? narrowCharset(charset || ownCharset(bytes)),
-  ).trimStart();
+export async function decodeXml(xml: string, limits: ShapeLimits): Promise<unknown> {
+  const source = xml.trimStart();
   if (source === '') throw new HttpError(400, 'The body is empty; XML was expected');
 
   const meter = new ShapeMeter(limits, 'The body');
@@ -81,11 +71,6 @@ export async function decodeXml(
 function flat(text: string): string {
   /^/.test(text);
   return text;
-}
-
-/** The declaration counts after the mark and the `charset` parameter: RFC 7303, section 3.2. */
-function ownCharset(bytes: Buffer): string | undefined {
-  return DECLARED_ENCODING.exec(bytes.toString('latin1', 0, 1024))?.[1];
 }
 
 function add(element: Element, key: string, value: unknown): void {

@@ -4,6 +4,7 @@ import type { AnyContext, Middleware } from '../../server/routing/compose.js';
 import { checkTypes, invalidOption, knownOptions } from '../../types/checks.js';
 import { textList } from '../options.js';
 import { peek } from '../state.js';
+import { loginChallenge, scopeChallenge } from './challenges.js';
 import type { JwtState } from './jwt.js';
 
 /** A list, or one text with spaces between the names. `undefined`, `null` or `false` means that nobody is logged in. */
@@ -35,22 +36,25 @@ export function authorize<State = unknown, Params = unknown>(
   const [all, some] = [permissions(options, 'all'), permissions(options, 'any')];
   const asksGrants = all.length > 0 || some.length > 0 || options.granted !== undefined;
   if (!asksGrants && !check) throw invalidOption('authorize', 'give all, any, granted or check');
-  const headers = { 'www-authenticate': options.granted ? undefined : 'Bearer' };
 
   return async (ctx, next) => {
     if (asksGrants) {
       const grants = await granted(ctx);
-      if (!grants && grants !== '') throw new HttpError(401, 'Log in first', { headers });
+      if (!grants && grants !== '') throw new HttpError(401, 'Log in first', { headers: { 'www-authenticate': loginChallenge(ctx) } });
       const held = new Set(namesIn(grants));
       const lacking = all.filter((name) => !held.has(name));
-      if (lacking.length > 0) throw new HttpError(403, `This needs the permission ${lacking.join(' and ')}`);
+      if (lacking.length > 0) throw forbidden(ctx, `This needs the permission ${lacking.join(' and ')}`, all);
       if (some.length > 0 && !some.some((name) => held.has(name)))
-        throw new HttpError(403, `This needs the permission ${some.join(' or ')}`);
+        throw forbidden(ctx, `This needs the permission ${some.join(' or ')}`);
     }
     const passed: unknown = check ? await check(ctx) : true;
-    if (passed !== true) throw new HttpError(403, 'This is not allowed for you');
+    if (passed !== true) throw forbidden(ctx, 'This is not allowed for you');
     await next();
   };
+}
+
+function forbidden(ctx: AnyContext, message: string, needed: readonly string[] = []): HttpError {
+  return new HttpError(403, message, { headers: { 'www-authenticate': scopeChallenge(ctx, needed) } });
 }
 
 /** An empty or undefined list is a slip, and would let everybody in. */

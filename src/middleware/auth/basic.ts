@@ -6,8 +6,10 @@ import { HttpError } from '../../server/http-error.js';
 import type { Middleware } from '../../server/routing/compose.js';
 import { checkTypes, invalidOption, knownOptions } from '../../types/checks.js';
 import { quote } from '../../types/errors.js';
+import { ownString } from '../../types/own-string.js';
 import { digest } from '../digest.js';
 import { leave } from '../state.js';
+import { noteAnonymous } from './challenges.js';
 import { challengeFor, credentialsOf, type UserState, type Verdict } from './credentials.js';
 
 export interface BasicAuthOptions<State = unknown> {
@@ -41,9 +43,12 @@ export function basicAuth<State = unknown>(options: BasicAuthOptions<State>): Mi
     const credentials = credentialsOf(ctx, 'basic');
     if (credentials === undefined) {
       if (!optional) throw refusal('A name and a password are needed');
+      noteAnonymous(ctx, challenge);
     } else {
-      const [, name, password = ''] = /^([^:]*):(.*)$/s.exec(decode(credentials)) ?? [];
-      if (name === undefined) throw refusal('The credentials are not name:password in base64');
+      const [, given, password = ''] = /^([^:]*):(.*)$/s.exec(decode(credentials)) ?? [];
+      if (given === undefined) throw refusal('The credentials are not name:password in base64');
+      // The name may live as long as a connection, and must not keep the password in memory.
+      const name = ownString(given);
       const user = await verify(name, password, ctx);
       if (!user) throw refusal('The name or the password is wrong');
       leave<UserState<unknown>>(ctx, { user: user === true ? name : user });

@@ -1,8 +1,6 @@
 import type { HttpContext } from '../../server/context.js';
-import { HttpError } from '../../server/http-error.js';
 import type { Middleware } from '../../server/routing/compose.js';
 import { checkTypes, invalidOption, knownOptions, oneOf, wholeNumber } from '../../types/checks.js';
-import { toError } from '../../types/errors.js';
 import { textList } from '../options.js';
 import {
   ALGORITHMS,
@@ -102,11 +100,7 @@ export function jwtAuth<State = unknown>(options: JwtAuthOptions<State>): Middle
     const verify = await (verifier ??= import('./jwt-verifier.js').then(({ createVerifier }) =>
       createVerifier(keys, rules),
     ));
-    const result = await verify(token).catch((error: unknown) => {
-      // The client is told only that the keys are missing.
-      if (error instanceof HttpError) ctx.fault(toError(error.cause));
-      throw error;
-    });
+    const result = await verify(token, (error) => ctx.fault(error));
     if ('refused' in result) return result;
     const claims: JwtClaims = result.claims;
     const accepted: unknown = accept ? await accept(claims, ctx) : true;

@@ -3,7 +3,9 @@ import type { HttpContext } from '../../server/context.js';
 import { HttpError } from '../../server/http-error.js';
 import type { AnyContext, Middleware } from '../../server/routing/compose.js';
 import { checkTypes } from '../../types/checks.js';
+import { ownString } from '../../types/own-string.js';
 import { leave } from '../state.js';
+import { noteAnonymous, noteToken } from './challenges.js';
 import { challengeFor, credentialsOf } from './credentials.js';
 import { closeAt } from './expiry.js';
 
@@ -61,15 +63,19 @@ export function tokenAuth<State>(
   return async (ctx, next) => {
     const token = find(ctx);
     if (token) {
-      const checked = await check(token, ctx);
+      // What `check` makes of the token may live as long as a connection.
+      const checked = await check(ownString(token), ctx);
       const result = 'expiry' in checked && (checked.expiry ?? Infinity) <= Date.now() ? EXPIRED : checked;
       if ('refused' in result) {
         const headers = { 'www-authenticate': `${challenge}, error="invalid_token"` };
         throw new HttpError(401, result.refused, { headers });
       }
       leave(ctx, result.state);
+      noteToken(ctx, challenge);
       if (closeOnExpiry && result.expiry !== undefined) closeAt(ctx, result.expiry);
-    } else if (!optional) {
+    } else if (optional) {
+      noteAnonymous(ctx, challenge);
+    } else {
       throw new HttpError(401, missing, { headers: { 'www-authenticate': challenge } });
     }
     await next();

@@ -1,6 +1,7 @@
 import type { LRUCache } from 'lru-cache';
 
 import { knownOptions, wholeNumber } from '../../types/checks.js';
+import { ownString } from '../../types/own-string.js';
 import { lruCache } from '../lru.js';
 
 export interface RateLimitCount {
@@ -35,7 +36,7 @@ export class MemoryRateLimitStore implements RateLimitStore {
   hit(key: string, window: number): RateLimitCount {
     const now = Math.floor(performance.now());
     let current = this.#windows.get(key);
-    if (!current || current.end <= now) this.#windows.set(key, (current = { count: 0, end: now + window }));
+    if (!current || current.end <= now) this.#windows.set(ownString(key), (current = { count: 0, end: now + window }));
     return { count: ++current.count, resetIn: current.end - now };
   }
 }

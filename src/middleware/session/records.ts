@@ -1,4 +1,5 @@
 import { TidewireError } from '../../types/errors.js';
+import { clearSharedTimeout, setSharedTimeout } from '../../types/scheduling.js';
 import { digest } from '../digest.js';
 import type { SessionStore } from './store.js';
 
@@ -39,11 +40,11 @@ export class Records {
     const all = Promise.all([this.#overtaken.get(secret), writes]);
     const settled = new Promise<void>((resolve) => {
       const end = (): void => {
-        clearTimeout(timer);
+        clearSharedTimeout(timer);
         if (this.#overtaken.get(secret) === settled) this.#overtaken.delete(secret);
         resolve();
       };
-      const timer = setTimeout(end, MAX_WAIT).unref();
+      const timer = setSharedTimeout(end, MAX_WAIT).unref();
       void all.then(end);
     });
     this.#overtaken.set(secret, settled);

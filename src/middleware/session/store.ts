@@ -2,6 +2,7 @@ import type { LRUCache } from 'lru-cache';
 
 import { knownOptions, wholeNumber } from '../../types/checks.js';
 import { TidewireError } from '../../types/errors.js';
+import { ownString, stringBytes } from '../../types/own-string.js';
 import { lruCache } from '../lru.js';
 
 /**
@@ -24,7 +25,7 @@ export interface MemorySessionStoreOptions {
   maxSize?: number;
 }
 
-/** What an entry costs beside its record, in bytes. */
+/** What an entry costs beside its key and its record, in bytes. */
 const OVERHEAD = 200;
 
 /** The sessions of one process, lost when that ends. It has no timer. */
@@ -48,13 +49,13 @@ export class MemorySessionStore implements SessionStore {
   }
 
   create(key: string, record: string, ttl: number): void {
-    const size = Buffer.byteLength(record) + OVERHEAD;
+    const size = stringBytes(key) + stringBytes(record) + OVERHEAD;
     const { maxSize } = this.#entries;
     if (size > maxSize) {
       const message = `A session of ${size} bytes is over the store's maxSize of ${maxSize}`;
       throw new TidewireError('ERR_INVALID_ARGUMENT', message);
     }
-    this.#entries.set(key, { record, end: Date.now() + ttl }, { size });
+    this.#entries.set(ownString(key), { record: ownString(record), end: Date.now() + ttl }, { size });
   }
 
   update(key: string, record: string, ttl: number): boolean {
