@@ -65,7 +65,13 @@ export class Gateway {
     });
     const grants = new Grants(settings);
     const pages = pageGuards(settings);
-    const topics: Topics = { hub, grants, tally: this.#tally, maxTopics: settings.maxTopics, warnOfPattern: patternWarning(logger) };
+    const topics: Topics = {
+      hub,
+      grants,
+      tally: this.#tally,
+      maxTopics: settings.maxTopics,
+      warnOfPattern: patternWarning(logger),
+    };
     const seats = connectionLimit({
       max: settings.maxConnections,
       perAddress: settings.maxConnectionsPerAddress,

@@ -10,7 +10,10 @@ const BINARY_TYPE = /[/+.-]msgpack$|^multipart\//;
 /** What curl declares for any body, an image included. */
 const CURL_DEFAULT = 'application/x-www-form-urlencoded';
 
-export async function publish({ hub, grants, warnOfPattern }: Topics, ctx: TopicContext): Promise<{ id: string }> {
+export async function publish(
+  { hub, grants, warnOfPattern }: Topics,
+  ctx: TopicContext,
+): Promise<{ id: string }> {
   const { topic } = ctx.params;
   if (topic.includes(','))
     throw new HttpError(400, 'Publish to one topic at a time; a comma separates topics');

@@ -97,7 +97,11 @@ function forget({ params, state }: Connection<Params, Caller>): void {
   if (state.claims) state.claims = undefined;
 }
 
-async function longPoll({ hub, grants, tally }: Topics, ctx: TopicContext, { topics, after }: Wish): Promise<string> {
+async function longPoll(
+  { hub, grants, tally }: Topics,
+  ctx: TopicContext,
+  { topics, after }: Wish,
+): Promise<string> {
   const text = ctx.query.get('wait') || String(DEFAULT_WAIT);
   if (!/^(\d+\.?\d*|\.\d+)$/.test(text) || Number(text) > MAX_WAIT) {
     throw new HttpError(

@@ -1,4 +1,5 @@
 import { compileRule, isWildcard, type OriginTest } from '../cors/origin.js';
+import { runInSlices, type Steps } from '../http/input/time-slice.js';
 import { HttpError } from '../server/http-error.js';
 import { byteOrderMark, decodeText, wideCharset } from '../server/request/text.js';
 import type { AnyContext, Middleware } from '../server/routing/compose.js';
@@ -28,6 +29,8 @@ export interface CsrfState {
 }
 
 const SAFE_METHODS = new Set(['GET', 'HEAD', 'OPTIONS']);
+/** The characters of a form that are searched in one step. A token is far shorter. */
+const PIECE = 8 * 1024;
 
 /**
  * Refuses, with 403, a request that may change something and that a page of another origin made.
@@ -94,7 +97,19 @@ async function formField(ctx: AnyContext, field: string): Promise<string | undef
   const bytes = await ctx.bytes();
   const wide = wideCharset(bytes);
   const text = wide !== undefined || byteOrderMark(bytes) ? decodeText(bytes, wide) : bytes.toString();
-  return new URLSearchParams(text.trim()).get(field) ?? undefined;
+  return await runInSlices(findField(text.trim(), field));
+}
+
+function* findField(form: string, field: string): Steps<string | undefined> {
+  for (let at = 0, end; at < form.length; at = end) {
+    end = form.indexOf('&', at + PIECE);
+    if (end < 0) end = form.length;
+    // The last field of a piece may be of any length. It is cut where it can no longer be a token.
+    const value = new URLSearchParams(form.slice(at, Math.min(end, at + 2 * PIECE))).get(field);
+    if (value !== null) return value;
+    yield;
+  }
+  return undefined;
 }
 
 function compileTrust(origin: NonNullable<CsrfOptions['origin']>): OriginTest {

@@ -15,7 +15,8 @@ export function abandon(ctx: AnyContext, rest: Promise<unknown>, problem: HttpEr
   const disown = (): void => {
     if (!ctx.connection) {
       responder.disown(requestAborted(problem.message));
-      ctx.giveUp(problem);
+      // This only aborts the signal now. It also resets headers, which a response that is being compressed still needs.
+      responder.addObserver({ over: () => ctx.giveUp(problem) });
     }
     // The request ends with the rest of its chain, whose own failure is still reported.
     dispatch(ctx, () => rest, undefined);

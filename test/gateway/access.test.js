@@ -28,7 +28,11 @@ describe('gateway access', () => {
     const { cursor } = await poll('t');
     const refused = await publish('t', 'no');
     assert.deepEqual([refused.status, refused.headers['www-authenticate']], [401, 'Bearer realm="tidewire"']);
-    assert.equal((await publish('t', 'no', bearer(`${KEY}x`))).status, 401);
+    const { status, headers } = await publish('t', 'no', bearer(`${KEY}x`));
+    assert.deepEqual(
+      [status, headers['www-authenticate']],
+      [401, 'Bearer realm="tidewire", error="invalid_token"'],
+    );
     assert.equal((await publish(`t?token=${KEY}`, 'no')).status, 401);
     assert.equal((await publish('t', 'yes', { authorization: `bearer  ${KEY}` })).status, 200);
     assert.deepEqual(
@@ -99,15 +103,16 @@ describe('gateway access', () => {
     assert.ok(!lines.join().includes(token.split('.')[2]));
   });
 
-  it('ends streams and long-polls when their token expires', async () => {
-    const { url } = await startGateway('--jwt-secret', SECRET);
+  it('ends streams and long-polls when their token expires, with the tolerance', async () => {
+    const { url } = await startGateway('--jwt-secret', SECRET, '--jwt-clock-tolerance=10s');
     // The first token loads the verifier, which must not use up the time of the next.
     await request(url, `/topics/t?wait=0&token=${await sign({ subscribe: '*' })}`);
-    const path = `/topics/t?wait=300&token=${await sign({ subscribe: '*', exp: Math.ceil(Date.now() / 1000) + 2 })}`;
-    const poll = request(url, path);
+    const exp = Math.ceil(Date.now() / 1000) - 8;
+    const path = `/topics/t?wait=300&token=${await sign({ subscribe: '*', exp })}`;
+    const poll = request(url, path).then(({ json }) => [json.messages, Date.now() / 1000 > exp + 9.9]);
     for (const { closed } of await Promise.all([websocket, sse, ndjson].map((connect) => connect(url, path))))
       assert.equal((await closed).code, 4401);
-    assert.deepEqual((await poll).json.messages, []);
+    assert.deepEqual(await poll, [[], true]);
     assert.match((await request(url, path)).json.detail, /expired/);
   });
 
@@ -115,7 +120,8 @@ describe('gateway access', () => {
     const { publicKey, privateKey } = generateKeyPairSync('ec', { namedCurve: 'P-256' });
     const [file, pem] = [join(tempFolder(), 'key'), publicKey.export({ type: 'spki', format: 'pem' })];
     writeFileSync(file, pem);
-    const { url } = await startGateway('--jwt-public-key', file);
+    const { url, line } = await startGateway('--jwt-public-key', file);
+    await line(/"level":"warn".*set --jwt-audience/);
     const claims = { subscribe: ['*'] };
     for (const [token, status] of [
       [await sign(claims, privateKey, 'ES256'), 200],

@@ -28,6 +28,7 @@ describe('tidewire command', () => {
 
   it('names a wrong argument or variable, and repeats no secret', async () => {
     const pem = '-----BEGIN PRIVATE KEY-----\nhunter2\n-----END PRIVATE KEY-----';
+    const signed = { TIDEWIRE_JWT_SECRET: 's'.repeat(32) };
     for (const [args, message, env] of [
       [['serv'], /"serv"/],
       [['serve', '--prot=1'], /--prot/],
@@ -45,6 +46,21 @@ describe('tidewire command', () => {
       [['serve', '--trust-proxy=yes'], /--trust-proxy takes addresses/],
       [['serve', '--tls-cert=nowhere'], /--tls-cert takes the path of a readable PEM file, not "nowhere"/],
       [['serve', '--public-topics=a'], /--public-topics needs --jwt-secret/],
+      [['serve', '--jwt-audience=a'], /--jwt-audience needs --jwt-secret, --jwt-public-key or --jwks-url/],
+      [['serve', '--jwks-url=http://:hunter2@id.example'], /--jwks-url takes an https/],
+      [['serve', '--jwks-url=https://id.example'], /only one of/, signed],
+      [['serve', '--jwt-cookie=a=b'], /the name of a cookie, not "a=b"/, signed],
+      [['serve', '--jwt-cookie=a', '--origin=*'], /any web page use its visitor's token/, signed],
+      [['serve', '--jwt-cookie=a', '--origin=https://a.example,null'], /any web page use/, signed],
+      [['serve'], /TIDEWIRE_JWT_AUDIENCE takes/, { ...signed, TIDEWIRE_JWT_AUDIENCE: '' }],
+      [['serve'], /TIDEWIRE_JWKS_URL takes/, { TIDEWIRE_JWKS_URL: '' }],
+      ...['JWKS', 'JWK_URL', 'JWKS_URI', 'JWKSURL'].map((name) => [
+        ['serve'],
+        /looks like TIDEWIRE_JWKS_URL/,
+        { [`TIDEWIRE_${name}`]: 'https://id.example' },
+      ]),
+      [['serve', '--history-size=lots'], /--history-size takes a size/],
+      [['serve', '--history-size=1GiB', '--redis=redis://127.0.0.1'], /set Redis's maxmemory/],
       [['serve', '--origin=*'], /any web page publish/],
       [['serve', '--host=0.0.0.0'], /anyone who can reach 0.0.0.0.*--dangerously-allow-anyone/],
       [['serve'], /TIDEWIRE_LOG_LEVEL takes one of debug, .*"loud"/, { TIDEWIRE_LOG_LEVEL: 'loud' }],

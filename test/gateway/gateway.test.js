@@ -96,17 +96,55 @@ describe('gateway', () => {
       assert.equal(await roundTrip(body, type), text);
     }
     assert.equal(await roundTrip(Buffer.from('93fa967b', 'hex'), 'text/plain;charset=Shift_JIS'), '日本');
+    const json = '{"a":"é€"}';
+    const xml = '<?xml version="1.0" encoding="ISO-8859-1"?><a>é</a>';
+    for (const [body, type, expected] of [
+      [Buffer.from(json, 'utf16le'), 'application/json', json],
+      [Buffer.from(json, 'utf16le').swap16(), 'application/json; charset=utf-8', json],
+      [Buffer.from(xml, 'latin1'), 'application/xml', xml],
+      ['<a>é!</a>', 'text/xml; charset=utf-16', '<a>é!</a>'],
+      ['a=%C3%A9', `${form}; charset=utf-16`, 'a=%C3%A9'],
+    ]) {
+      assert.equal(await roundTrip(body, type), expected);
+    }
     assert.equal(await roundTrip(''), '');
     const bytes = Buffer.from(range(256));
     for (const [body, type] of [
       [bytes],
       [bytes, form],
       [bytes, 'image/png; charset=binary'],
+      [bytes, 'application/msgpack; charset=utf-8'],
+      [bytes, 'multipart/form-data; boundary=b; charset=utf-8'],
       [Buffer.from('\uFEFFtext'), 'application/octet-stream'],
       [Buffer.from('fffe4100', 'hex'), form],
     ]) {
       assert.deepEqual(await roundTrip(body, type), body);
     }
+  });
+
+  it('takes a * for part of a name, and warns of that once', async () => {
+    const { publish, poll, stop, lines } = await startGateway();
+    const { cursor } = await poll('news.*');
+    for (const topic of ['news.uk', 'news.*']) await publish(topic, topic);
+    assert.deepEqual(
+      (await poll('news.*', `after=${cursor}`)).messages.map(({ data }) => data),
+      ['news.*'],
+    );
+    await poll('sport.*');
+    await stop();
+    const warnings = lines.map((line) => JSON.parse(line)).filter(({ level }) => level === 'warn');
+    assert.deepEqual(
+      warnings.map(({ topic }) => topic),
+      ['news.*'],
+    );
+  });
+
+  it('keeps no more history in all topics than --history-size', async () => {
+    const { publish, poll } = await startGateway('--history-size=25KiB');
+    const { cursor } = await poll('a,b,c');
+    for (const topic of 'abc') await publish(topic, 'x'.repeat(10_000));
+    const { gap, messages } = await poll('a,b,c', `after=${cursor}`);
+    assert.deepEqual([gap, messages.map(({ topic }) => topic)], [true, ['b', 'c']]);
   });
 
   it('refuses bad requests with the cause, and publishes nothing for them', async () => {

@@ -192,4 +192,22 @@ describe('gateway operations', () => {
     const fresh = await websocket(url, '/topics/t');
     assert.deepEqual([await stop(), (await fresh.closed).code], [0, 1012]);
   });
+
+  it('replaces a worker that is stuck, and no other', async function () {
+    const redis = await startRedis(this);
+    const { url, line, lines } = await startGateway(
+      '--workers=2',
+      '--redis',
+      redis.url,
+      '--worker-timeout=2s',
+    );
+    const { pid } = JSON.parse(await line(/broker ready/));
+    process.kill(pid, 'SIGSTOP');
+    await line(/worker started/);
+    assert.deepEqual(
+      lines.filter((text) => text.includes('did not respond')).map((text) => JSON.parse(text).worker),
+      [pid],
+    );
+    assert.equal((await stats(url)).now.processes, 2);
+  });
 });

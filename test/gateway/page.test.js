@@ -1,9 +1,12 @@
 import assert from 'node:assert/strict';
 import { execFile } from 'node:child_process';
+import { readFileSync } from 'node:fs';
 import { promisify } from 'node:util';
 
 import { openPage } from '../support/browser.js';
+import { nodeServer } from '../support/engine.js';
 import { startGateway } from '../support/gateway.js';
+import { Inbox } from '../support/inbox.js';
 import { freePort } from '../support/redis.js';
 import { need } from '../support/system.js';
 
@@ -49,6 +52,47 @@ describe('gateway page', () => {
       assert.equal(await page.locator('#log .via').first().textContent(), transport);
     }
     assert.deepEqual([await rows(page), await page.locator('img').count(), faults], [sent, 0, []]);
+  });
+
+  it('makes a new EventSource when the browser has given one up', async function () {
+    const page = await openPage(this);
+    const { url, publish } = await startGateway();
+    await page.goto(url);
+    await choose(page, 'WebSocket');
+    // An error status ends an EventSource for good, as a refused port does in Firefox.
+    await page.route('**/topics/**', (route) => route.fulfill({ status: 502, body: 'Bad Gateway' }));
+    await page.getByRole('radio', { name: 'SSE' }).check();
+    await page.getByText('Reconnecting').waitFor();
+    await publish('news', 'missed');
+    await page.unroute('**/topics/**');
+    await shown(page, 'missed');
+    assert.equal(await page.locator('#log .via').textContent(), 'SSE');
+  });
+
+  it("resumes on a page of another origin by the manual's recipe", async function () {
+    const page = await openPage(this);
+    const site = await nodeServer();
+    const { url, publish } = await startGateway('--origin', site.url);
+    const manual = readFileSync(new URL('../../docs/gateway.md', import.meta.url), 'utf8');
+    const [, recipe] = /### EventSource.*?```js\n(.*?)```/s.exec(manual);
+    const logged = new Inbox();
+    page.on('console', (line) => line.type() === 'log' && logged.push(line.text()));
+    await page.goto(site.url);
+    const opened = page.waitForResponse('**/topics/**');
+    await page.evaluate(`
+      EventSource = class extends EventSource {
+        constructor(...args) {
+          globalThis.latest = super(...args);
+        }
+      };
+      ${recipe.replace('https://push.example', url)}`);
+    await opened;
+    await publish('news', 'one');
+    assert.equal(await logged.next(), 'one');
+    // This is how Firefox gives up.
+    await page.evaluate(`latest.close(); latest.dispatchEvent(new Event('error'))`);
+    await publish('news', 'two');
+    assert.equal(await logged.next(), 'two');
   });
 
   it('reconnects after a restart and shows the gap, and shows a refusal', async function () {

@@ -2,7 +2,7 @@ import assert from 'node:assert/strict';
 
 import { cors } from 'tidewire';
 import { Server } from 'tidewire/engine';
-import { authorize, basicAuth, bearerAuth, messageLimit } from 'tidewire/middleware';
+import { authorize, basicAuth, bearerAuth, messageLimit, session } from 'tidewire/middleware';
 
 import { afterTest } from '../support/cleanup.js';
 import { ndjson, sse, websocket } from '../support/clients.js';
@@ -216,6 +216,36 @@ describe('authorize', () => {
   it('takes nobody for logged in by a value that is not truthy', async () => {
     for (const value of [null, false, 0])
       assert.deepEqual(await statuses({ granted: () => value }, ['/']), [401]);
+  });
+
+  it('challenges with the schemes that the request could have used', async () => {
+    const basicOnly = basicAuth({ users: { ada: 'word' }, realm: 'staff', optional: true });
+    const bearerOnly = bearerAuth({ tokens: { ada: 'key' }, realm: 'api', optional: true });
+    for (const [middleware, challenge] of [
+      [[bearerOnly], 'Bearer realm="api"'],
+      [[basicOnly, bearerOnly], 'Basic realm="staff", charset="UTF-8", Bearer realm="api"'],
+      [[session()], 'Cookie realm="Restricted"'],
+      [[], 'Bearer realm="Restricted"'],
+    ]) {
+      const { status, headers } = await (await guarded(...middleware, authorize({ granted }))).ask();
+      assert.deepEqual([status, headers['www-authenticate']], [401, challenge]);
+    }
+  });
+
+  it('tells the holder of a token, and nobody else, which scope it lacks', async () => {
+    const auth = bearerAuth({ tokens: { ada: 'key' }, realm: 'api', optional: true });
+    const insufficient = 'Bearer realm="api", error="insufficient_scope"';
+    for (const [options, authorization, challenge] of [
+      [{ all: ['a', 'b'] }, 'Bearer key', `${insufficient}, scope="a b"`],
+      [{ all: 'say "é"' }, 'Bearer key', insufficient],
+      [{ any: ['b', 'c'] }, 'Bearer key', insufficient],
+      [{ check: () => false }, 'Bearer key', insufficient],
+      [{ all: 'b' }, undefined, undefined],
+    ]) {
+      const { ask } = await guarded(auth, authorize({ granted, ...options }));
+      const { status, headers } = await ask(authorization, '/?may=a');
+      assert.deepEqual([status, headers['www-authenticate']], [403, challenge]);
+    }
   });
 
   it('passes a check only on true', async () => {

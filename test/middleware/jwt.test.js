@@ -135,7 +135,7 @@ describe('jwtAuth', () => {
       assert.equal(await ask(token(claims)), 'ada');
     assert.equal(await ask(token({ scope: 'read', scp: 7 })), '403 This needs the permission write');
     const { status, headers } = await request(url, '/');
-    assert.deepEqual([status, headers['www-authenticate']], [401, 'Bearer']);
+    assert.deepEqual([status, headers['www-authenticate']], [401, 'Bearer realm="Restricted"']);
   });
 
   it('does not load jose before the first token', () => {

@@ -2,6 +2,7 @@ import assert from 'node:assert/strict';
 import { once } from 'node:events';
 import { setTimeout as sleep } from 'node:timers/promises';
 
+import { HttpError } from 'tidewire';
 import { compress, timeout } from 'tidewire/middleware';
 
 import { sse, websocket } from '../support/clients.js';
@@ -52,6 +53,57 @@ describe('timeout', () => {
     );
     await request(url, '/');
     assert.equal((await errors.next()).message, 'late');
+  });
+
+  it('lets onError answer in any way, and then aborts the handler', async () => {
+    async function* page() {
+      yield 'too ';
+      yield await sleep(1, 'slow');
+    }
+    for (const respond of [
+      () => 'too slow',
+      () => sleep(1, 'too slow'),
+      (ctx) => void ctx.send('too slow'),
+      (ctx) => void ctx.stream(page()),
+      page,
+    ]) {
+      const { app, url } = await serve();
+      const [seen, late] = [[], deferred()];
+      app.use(compress({ threshold: 0 })).onError((error, ctx) => (seen.push(error.status), respond(ctx)));
+      app
+        .group('/api')
+        .onError(() => void seen.push('group'))
+        .get('/slow', timeout({ duration: 5, status: 504 }), async (ctx) => {
+          await once(ctx.signal, 'abort');
+          late.resolve(ctx.send('late'));
+        });
+      const answer = await fetch(`${url}/api/slow`, { headers: { connection: 'close' } });
+      assert.deepEqual(
+        [answer.status, await answer.text(), seen, await late],
+        [504, 'too slow', ['group', 504], false],
+      );
+    }
+  });
+
+  it('drops what the handler returns while onError is still at work', async () => {
+    const { app, url } = await serve();
+    const result = deferred();
+    app.get('/', timeout({ duration: 5 }), () => result);
+    app.onError(async () => {
+      result.resolve('late');
+      await sleep(1);
+      throw new HttpError(504, 'translated');
+    });
+    const { status, json } = await request(url, '/');
+    assert.deepEqual([status, json.detail], [504, 'translated']);
+  });
+
+  it('answers once, by the shortest of several', async () => {
+    const { app, url } = await serve();
+    const [short, long] = [timeout({ duration: 5, status: 504 }), timeout({ duration: 10_000 })];
+    const slow = (ctx) => once(ctx.signal, 'abort');
+    app.get('/outer', short, long, slow).get('/inner', long, short, slow).get('/both', short, short, slow);
+    for (const path of ['/outer', '/inner', '/both']) assert.equal((await request(url, path)).status, 504);
   });
 
   it('leaves streams and connections alone', async () => {

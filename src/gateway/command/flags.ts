@@ -23,7 +23,8 @@ export type ValuesOf<Table extends Flags> = {
     ReturnType<Table[Name]['parse']> | (Table[Name] extends { default: string } ? never : undefined);
 };
 
-export const flagOf = (name: string): string => name.replace(/[A-Z]/g, (letter) => `-${letter.toLowerCase()}`);
+export const flagOf = (name: string): string =>
+  name.replace(/[A-Z]/g, (letter) => `-${letter.toLowerCase()}`);
 export const variableOf = (name: string): string =>
   `TIDEWIRE_${flagOf(name).replaceAll('-', '_').toUpperCase()}`;
 

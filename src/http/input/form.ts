@@ -9,6 +9,7 @@ import {
 } from '../../server/request/text.js';
 import { quote } from '../../types/errors.js';
 import { nest } from './nest.js';
+import type { Steps } from './time-slice.js';
 
 /** A browser fills a hidden field of this name with the form's charset: RFC 7578, section 4.6. */
 export const CHARSET_FIELD = '_charset_';
@@ -16,51 +17,72 @@ export const CHARSET_FIELD = '_charset_';
 const PERCENT = 0x25;
 const PLUS = 0x2b;
 const SPACE = 0x20;
+/** The characters that are unescaped in one step. */
+const PIECE = 64 * 1024;
 
 /** Parses a URL-encoded body. `URLSearchParams` knows only UTF-8, and replaces what is not. */
-export function decodeForm(
+export function* decodeForm(
   bytes: Buffer,
   declared: string | undefined,
   limits: Limits,
-): Record<string, unknown> {
+): Steps<Record<string, unknown>> {
   const wide = wideCharset(bytes);
   // Such a form was saved as a text file. Its escapes still stand for UTF-8.
   const saved = wide !== undefined || byteOrderMark(bytes) !== undefined;
   const source = (saved ? Buffer.from(decodeText(bytes, wide)) : bytes).toString('latin1');
   // Blanks and line ends within a value are escaped, so bare ones around the form are those of a file or a shell.
   const trimmed = /[^ \t\r\n](?:.*[^ \t\r\n])?/s.exec(source)?.[0] ?? '';
-  const pairs = split(trimmed, limits, 'The form');
+  const pairs = yield* split(trimmed, limits, 'The form');
   const charset = saved ? 'utf-8' : declared || pairs.find(([name]) => name === CHARSET_FIELD)?.[1];
-  return nest(decodePairs(pairs, charset), limits, 'The form');
+  return yield* nest(yield* decodePairs(pairs, charset), limits, 'The form');
 }
 
 /** Parses the query of a request target as a form. */
-export function decodeQuery(url: string, limits: Limits): Record<string, unknown> {
+export function* decodeQuery(url: string, limits: Limits): Steps<Record<string, unknown>> {
   const mark = url.indexOf('?');
-  const pairs = mark < 0 ? [] : split(url.slice(mark + 1), limits, 'The query');
-  return nest(decodePairs(pairs, 'utf-8'), limits, 'The query');
+  const pairs = mark < 0 ? [] : yield* split(url.slice(mark + 1), limits, 'The query');
+  return yield* nest(yield* decodePairs(pairs, 'utf-8'), limits, 'The query');
 }
 
 export function tooManyFields(subject: string, limit: number): HttpError {
   return new HttpError(413, `${subject} has more fields than maxFormFields of ${limit}`);
 }
 
-function split(source: string, { maxFormFields }: Limits, subject: string): [string, string][] {
+function* split(source: string, { maxFormFields }: Limits, subject: string): Steps<[string, string][]> {
   const pairs: [string, string][] = [];
   for (const [pair] of source.matchAll(/[^&]+/g)) {
     if (pairs.length === maxFormFields) throw tooManyFields(subject, maxFormFields);
     const mark = pair.indexOf('=');
     pairs.push(mark < 0 ? [pair, ''] : [pair.slice(0, mark), pair.slice(mark + 1)]);
+    yield;
   }
   return pairs;
 }
 
-function decodePairs(pairs: [string, string][], charset: string | undefined): [string, string][] {
+function* decodePairs(pairs: [string, string][], charset: string | undefined): Steps<[string, string][]> {
   const decode = decoderFor(narrowCharset(charset));
-  return pairs.map(([escaped, value]) => {
-    const name = decode(percentDecode(escaped, true), `The name ${quote(escaped)}`);
-    return [name, decode(percentDecode(value, true), `The field ${quote(name)}`)];
-  });
+  const fields: [string, string][] = [];
+  for (const [escaped, value] of pairs) {
+    const name = decode(yield* unescape(escaped), `The name ${quote(escaped)}`);
+    fields.push([name, decode(yield* unescape(value), `The field ${quote(name)}`)]);
+    yield;
+  }
+  return fields;
+}
+
+function* unescape(text: string): Steps<Buffer> {
+  if (text.length <= PIECE) return percentDecode(text, true);
+  const pieces: Buffer[] = [];
+  for (let at = 0; at < text.length;) {
+    // An escape that the end of the piece would cut is left for the next.
+    const piece = text.slice(at, at + PIECE);
+    const open = piece.length < PIECE ? -1 : piece.indexOf('%', PIECE - 2);
+    const whole = open < 0 ? piece : piece.slice(0, open);
+    pieces.push(percentDecode(whole, true));
+    at += whole.length;
+    yield;
+  }
+  return Buffer.concat(pieces);
 }
 
 /** The bytes that escaped text stands for. A `%` that starts no escape stays, as in the URL standard. */

@@ -1,5 +1,6 @@
 import { turnsAway } from '../../transport/close-reasons.js';
 import type { Connection } from '../../transport/connection.js';
+import { stringBytes } from '../../types/own-string.js';
 import { Slice } from '../../types/slice.js';
 
 /** With this much waiting, the connection is paused. */
@@ -36,8 +37,8 @@ export class MessageQueue {
 
   push(data: string | Buffer): void {
     const conn = this.#conn;
-    this.#messages.push(data);
-    this.#size += data.length + OVERHEAD;
+    this.#messages.push(typeof data === 'string' ? data : ownBytes(data));
+    this.#size += costOf(data);
     if (this.#size <= HIGH_WATER_MARK || conn.isPaused) return;
     conn.pause();
     this.#holding = true;
@@ -52,7 +53,16 @@ export class MessageQueue {
       this.#conn.resume();
     }
     const data = this.wanted ? this.#messages.shift() : undefined;
-    if (data !== undefined) this.#size -= data.length + OVERHEAD;
+    if (data !== undefined) this.#size -= costOf(data);
     return data;
   }
+}
+
+function costOf(data: string | Buffer): number {
+  return (typeof data === 'string' ? stringBytes(data) : data.length) + OVERHEAD;
+}
+
+/** A small message is often a view of all that its socket read at once, and would keep that in memory. */
+function ownBytes(data: Buffer): Buffer {
+  return data.buffer.byteLength - data.length > OVERHEAD ? Buffer.from(new Uint8Array(data).buffer) : data;
 }

@@ -11,6 +11,7 @@ import { within } from '../../types/deadline.js';
 import { TidewireError, toError } from '../../types/errors.js';
 import { MessageQueue } from './message-queue.js';
 import { checkSchema, judge, toValidationError, type Verdict } from './schema.js';
+import { TimeSlice } from './time-slice.js';
 import type { ValidationError } from './validation-error.js';
 
 type AnyConnection = Connection<unknown, unknown>;
@@ -70,6 +71,7 @@ export function validateMessages<Schema extends StandardSchemaV1, Conn extends A
   }
 
   async function work(conn: Conn, queue: MessageQueue, first: Verdict | Promise<Verdict>): Promise<void> {
+    const slice = new TimeSlice();
     try {
       for (let next = first; ;) {
         const verdict = isPromise<Verdict>(next) ? await within(next, timeout, late) : next;
@@ -78,6 +80,7 @@ export function validateMessages<Schema extends StandardSchemaV1, Conn extends A
         else conn.observe(result);
         const data = queue.shift();
         if (data === undefined) break;
+        if (slice.spent) await slice.renew();
         next = examine(conn, data);
       }
     } catch (error) {

@@ -1,6 +1,7 @@
 import { HttpError } from '../../server/http-error.js';
 import { refusePrototypeKeys, ShapeMeter, type ShapeLimits } from '../../server/request/shape.js';
 import { quote } from '../../types/errors.js';
+import type { Steps } from './time-slice.js';
 
 /** What was sent under one name: values, or further names, but not both. */
 class Branch {
@@ -8,24 +9,42 @@ class Branch {
   keys: Map<string, Branch> | undefined;
   /** Sent with `[]`, so even one item is a list. */
   listed = false;
+  /** What it stands for, once all fields are placed. */
+  value: unknown;
 }
 
 /** Builds a value from fields with names such as `a[b][]`. No field is lost: one that fits nowhere is refused. */
-export function nest(
+export function* nest(
   fields: Iterable<readonly [string, unknown]>,
   limits: ShapeLimits,
   subject: string,
-): Record<string, unknown> {
+): Steps<Record<string, unknown>> {
   const meter = new ShapeMeter(limits, subject);
   const root = new Branch();
+  const branches: Branch[] = [];
+  const grow = (): Branch => {
+    const branch = new Branch();
+    meter.count(1);
+    branches.push(branch);
+    return branch;
+  };
+  let mayNamePrototype = false;
   for (const [name, value] of fields) {
-    if (!place(root, pathOf(name, meter), value, meter))
+    mayNamePrototype ||= name.includes('proto');
+    if (!place(root, pathOf(name, meter), value, meter, grow))
       throw new HttpError(
         400,
         `The field ${quote(name)} clashes with an earlier one: a name holds values or keys, not both`,
       );
+    yield;
   }
-  return refusePrototypeKeys(recordOf(root.keys ?? new Map<string, Branch>()), subject);
+  // A branch is younger than its parent, so in this order its value is ready when the parent needs it.
+  for (const branch of branches.reverse()) {
+    branch.value = valueOf(branch);
+    yield;
+  }
+  const record = recordOf(root.keys ?? new Map<string, Branch>());
+  return mayNamePrototype ? refusePrototypeKeys(record, subject) : record;
 }
 
 /** A name whose brackets do not pair up is one key, as it stands. */
@@ -42,7 +61,7 @@ function pathOf(name: string, meter: ShapeMeter): string[] {
   return path;
 }
 
-function place(root: Branch, path: string[], value: unknown, meter: ShapeMeter): boolean {
+function place(root: Branch, path: string[], value: unknown, meter: ShapeMeter, grow: () => Branch): boolean {
   let branch = root;
   for (const [index, key] of path.entries()) {
     const isList = key === '' && index > 0;
@@ -53,22 +72,17 @@ function place(root: Branch, path: string[], value: unknown, meter: ShapeMeter):
       if (index === path.length - 1) break;
       const last = branch.items?.at(-1);
       if (last instanceof Branch && hasRoom(last, path, index + 1)) next = last;
-      else (branch.items ??= []).push((next = grow(meter)));
+      else (branch.items ??= []).push((next = grow()));
     } else {
       if (!branch.keys) meter.count(1);
       next = branch.keys?.get(key);
-      if (!next) (branch.keys ??= new Map()).set(key, (next = grow(meter)));
+      if (!next) (branch.keys ??= new Map()).set(key, (next = grow()));
     }
     branch = next;
   }
   if (branch.keys) return false;
   (branch.items ??= []).push(value);
   return true;
-}
-
-function grow(meter: ShapeMeter): Branch {
-  meter.count(1);
-  return new Branch();
 }
 
 /** `rows[][a]` and `rows[][b]` fill one row, and the next begins when a key comes again. */
@@ -81,16 +95,17 @@ function hasRoom(row: Branch, path: string[], from: number): boolean {
   return branch === undefined;
 }
 
-function valueOf(item: unknown): unknown {
-  if (!(item instanceof Branch)) return item;
-  const { keys, items = [], listed } = item;
-  if (!keys) return listed || items.length > 1 ? items.map(valueOf) : items[0];
+function valueOf({ keys, items = [], listed }: Branch): unknown {
+  if (!keys) {
+    const values = items.map((item) => (item instanceof Branch ? item.value : item));
+    return listed || values.length > 1 ? values : values[0];
+  }
   // Only indexes with no gap make an array, so a large one allocates nothing and an id stays a key.
-  const indexed: Branch[] = [];
-  for (let next = keys.get('0'); next; next = keys.get(String(indexed.length))) indexed.push(next);
-  return indexed.length === keys.size ? indexed.map(valueOf) : recordOf(keys);
+  const indexed: unknown[] = [];
+  for (let next = keys.get('0'); next; next = keys.get(String(indexed.length))) indexed.push(next.value);
+  return indexed.length === keys.size ? indexed : recordOf(keys);
 }
 
 function recordOf(keys: Map<string, Branch>): Record<string, unknown> {
-  return Object.fromEntries(Array.from(keys, ([key, branch]) => [key, valueOf(branch)]));
+  return Object.fromEntries(Array.from(keys, ([key, { value }]) => [key, value]));
 }

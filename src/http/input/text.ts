@@ -16,6 +16,7 @@ export async function readText(ctx: HttpContext<unknown, unknown>): Promise<stri
   if (!xml && !isFormat('json', type) && !isFormat('form', type)) return await ctx.text();
   const bytes = await ctx.bytes();
   // The declaration counts after the mark and the `charset` parameter: RFC 7303, section 3.2.
-  const declared = charset || (xml ? DECLARED_ENCODING.exec(bytes.toString('latin1', 0, 1024))?.[1] : undefined);
+  const declared =
+    charset || (xml ? DECLARED_ENCODING.exec(bytes.toString('latin1', 0, 1024))?.[1] : undefined);
   return decodeText(bytes, wideCharset(bytes) ?? narrowCharset(declared));
 }

@@ -3,10 +3,12 @@ import { SaxesParser } from 'saxes';
 import { HttpError } from '../../server/http-error.js';
 import { refusePrototypeKeys, ShapeMeter, type ShapeLimits } from '../../server/request/shape.js';
 import { quote } from '../../types/errors.js';
-import { nextTurn } from '../../types/scheduling.js';
+import type { Steps } from './time-slice.js';
 
-/** Characters parsed in one turn of the event loop. */
-const SLICE = 256 * 1024;
+/** The characters that are parsed in one step. */
+const PIECE = 8 * 1024;
+/** Flattening copies all the text that is open, so it is done only after this many characters. */
+const FLATTEN_EVERY = 32 * PIECE;
 
 interface Element {
   /** Attributes and children, by the key that they will have. */
@@ -18,7 +20,7 @@ interface Element {
  * The content of the root element as plain data: `@name` for an attribute, a list for a name that repeats, and
  * `#text` for text beside either. The parser reads no DTD, so nothing is expanded or fetched.
  */
-export async function decodeXml(xml: string, limits: ShapeLimits): Promise<unknown> {
+export function* decodeXml(xml: string, limits: ShapeLimits): Steps<unknown> {
   const source = xml.trimStart();
   if (source === '') throw new HttpError(400, 'The body is empty; XML was expected');
 
@@ -54,14 +56,14 @@ export async function decodeXml(xml: string, limits: ShapeLimits): Promise<unkno
     if (parent) add(parent, name, value);
     else root = value;
   });
-  for (let at = 0; at < source.length; at += SLICE) {
-    if (at > 0) await nextTurn();
-    parser.write(source.slice(at, at + SLICE));
-    // The text, comment or DOCTYPE that is still open.
-    flat((parser as unknown as { text: string }).text);
+  for (let at = 0; at < source.length; at += PIECE) {
+    parser.write(source.slice(at, at + PIECE));
+    // This is the text, comment or DOCTYPE that is still open.
+    if (at % FLATTEN_EVERY === 0) flat((parser as unknown as { text: string }).text);
+    yield;
   }
   parser.close();
-  return refusePrototypeKeys(root, 'The body');
+  return source.includes('proto') ? refusePrototypeKeys(root, 'The body') : root;
 }
 
 /**

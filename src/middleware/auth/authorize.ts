@@ -40,7 +40,8 @@ export function authorize<State = unknown, Params = unknown>(
   return async (ctx, next) => {
     if (asksGrants) {
       const grants = await granted(ctx);
-      if (!grants && grants !== '') throw new HttpError(401, 'Log in first', { headers: { 'www-authenticate': loginChallenge(ctx) } });
+      if (!grants && grants !== '')
+        throw new HttpError(401, 'Log in first', { headers: { 'www-authenticate': loginChallenge(ctx) } });
       const held = new Set(namesIn(grants));
       const lacking = all.filter((name) => !held.has(name));
       if (lacking.length > 0) throw forbidden(ctx, `This needs the permission ${lacking.join(' and ')}`, all);

@@ -31,5 +31,7 @@ export function loginChallenge(ctx: AnyContext): string {
 export function scopeChallenge(ctx: AnyContext, needed: readonly string[]): string | undefined {
   const challenge = accepted.get(ctx);
   const named = needed.length > 0 && needed.every((name) => SCOPE.test(name));
-  return challenge && `${challenge}, error="insufficient_scope"${named ? `, scope="${needed.join(' ')}"` : ''}`;
+  return (
+    challenge && `${challenge}, error="insufficient_scope"${named ? `, scope="${needed.join(' ')}"` : ''}`
+  );
 }

@@ -8,7 +8,7 @@ const REFRESH_AGE = 10 * 60_000;
 const MAX_AGE = 60 * 60_000;
 /** Anyone can send a token that fits no key, so such tokens cause at most one fetch in this time. */
 const COOLDOWN = 30_000;
-/** The wait after a failed fetch doubles from the first of these to the second. */
+/** One failed fetch may be retried at once. After further ones the wait doubles from the first of these to the second. */
 const [MIN_BACKOFF, MAX_BACKOFF] = [1000, 60_000];
 
 export type Report = (error: Error) => void;
@@ -56,7 +56,7 @@ export class RemoteKeySet {
       },
       (thrown: unknown) => {
         const cause = this.#explain(toError(thrown));
-        const backoff = this.#failure ? Math.min(2 * this.#failure.backoff, MAX_BACKOFF) : MIN_BACKOFF;
+        const backoff = this.#failure ? Math.min(2 * this.#failure.backoff || MIN_BACKOFF, MAX_BACKOFF) : 0;
         this.#fetching = undefined;
         this.#failure = { cause, time: Date.now(), backoff };
         report(cause);

@@ -36,7 +36,8 @@ export class MemoryRateLimitStore implements RateLimitStore {
   hit(key: string, window: number): RateLimitCount {
     const now = Math.floor(performance.now());
     let current = this.#windows.get(key);
-    if (!current || current.end <= now) this.#windows.set(ownString(key), (current = { count: 0, end: now + window }));
+    if (!current || current.end <= now)
+      this.#windows.set(ownString(key), (current = { count: 0, end: now + window }));
     return { count: ++current.count, resetIn: current.end - now };
   }
 }

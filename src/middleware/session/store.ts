@@ -26,7 +26,7 @@ export interface MemorySessionStoreOptions {
 }
 
 /** What an entry costs beside its key and its record, in bytes. */
-const OVERHEAD = 200;
+const OVERHEAD = 240;
 
 /** The sessions of one process, lost when that ends. It has no timer. */
 export class MemorySessionStore implements SessionStore {

@@ -1,4 +1,5 @@
 import { HttpError } from '../../../server/http-error.js';
+import { TimeSlice } from '../time-slice.js';
 
 const CR = Buffer.from('\r');
 const LF = Buffer.from('\n');
@@ -7,6 +8,8 @@ const PADDING = [...Buffer.from(' \t\r')];
 const MAX_HEADERS = 32;
 /** RFC 2046 allows 70 characters. Some clients go over. */
 const MAX_BOUNDARY = 256;
+/** The most bytes that are searched in one step. A body that was read before comes as one chunk. */
+const PIECE = 64 * 1024;
 const TRAILING_TEXT = 'text follows a boundary on its line';
 
 export function malformed(detail: string): HttpError {
@@ -27,7 +30,10 @@ export class PartScanner {
   readonly #boundary: Buffer;
   readonly #delimiter: Buffer;
   readonly #maxHeadSize: number;
+  readonly #slice = new TimeSlice();
   #buffer: Buffer = Buffer.alloc(0);
+  /** What is left of a chunk that was larger than a piece. */
+  #rest: Buffer | undefined;
   /** Whether lines end in CRLF, as they should, or in LF. The first boundary tells. */
   #crlf: boolean | undefined;
   #headSize = 0;
@@ -65,6 +71,7 @@ export class PartScanner {
 
   /** After a boundary: the next part's header lines, a character for each byte, or nothing at the end. */
   async head(): Promise<string[] | undefined> {
+    if (this.#slice.spent) await this.#slice.renew();
     while (this.#buffer.length < 2) await this.#fill();
     if (this.#buffer.toString('latin1', 0, 2) === '--') {
       await this.#end();
@@ -92,11 +99,7 @@ export class PartScanner {
   async #end(): Promise<void> {
     let onLine = true;
     // The epilogue is read too, because a compressed body has its checksum last.
-    for (
-      let rest: Buffer | undefined = this.#buffer.subarray(2);
-      rest;
-      rest = (await this.#chunks.next()).value
-    ) {
+    for (let rest: Buffer | undefined = this.#buffer.subarray(2); rest; rest = await this.#nextPiece()) {
       if (!onLine) continue;
       const first = rest.find((byte) => !PADDING.includes(byte));
       if (first !== undefined && first !== LF[0]) throw malformed(TRAILING_TEXT);
@@ -127,8 +130,15 @@ export class PartScanner {
     }
   }
 
+  async #nextPiece(): Promise<Buffer | undefined> {
+    if (this.#slice.spent) await this.#slice.renew();
+    const chunk = this.#rest ?? (await this.#chunks.next()).value;
+    this.#rest = chunk && chunk.length > PIECE ? chunk.subarray(PIECE) : undefined;
+    return chunk?.subarray(0, PIECE);
+  }
+
   async #fill(): Promise<void> {
-    const { value } = await this.#chunks.next();
+    const value = await this.#nextPiece();
     if (!value)
       throw malformed(
         this.#crlf !== undefined
