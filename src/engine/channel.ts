@@ -134,11 +134,7 @@ export abstract class Channel extends Connection<undefined, undefined> implement
   }
 
   override closeWith(given: CloseReason, error?: Error): void {
-    if (this.readyState !== 'open') return;
-    const reason = { ...given, message: inEngineTerms(given.message) };
-    super.closeWith(reason, error);
-    // Our own close ends the session only when the queue is out.
-    if (!isOwn(reason)) this.owner?.lost(reason, error);
+    super.closeWith({ ...given, message: inEngineTerms(given.message) }, error);
   }
 
   override emptied(): void {
@@ -147,6 +143,13 @@ export abstract class Channel extends Connection<undefined, undefined> implement
     if (reason && !isOwn(reason)) return;
     this.attempt(() => this.owner?.flushed());
     if (reason) this.owner?.lost(reason, undefined);
+  }
+
+  protected override flushAndClose(error: Error | undefined): void {
+    const reason = this.closeReason as CloseReason;
+    super.flushAndClose(error);
+    // Our own close ends the session only when the queue is out.
+    if (!isOwn(reason)) this.owner?.lost(reason, error);
   }
 
   protected override tally(): void {

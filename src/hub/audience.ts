@@ -1,4 +1,5 @@
 import { beginBurst, Burst, endBurst, isGathering, type Gatherer } from '../transport/burst.js';
+import { setSharedImmediate, withoutContext } from '../types/scheduling.js';
 import type { Delivery, Notice } from './envelope.js';
 
 export interface LiveUser {
@@ -49,13 +50,15 @@ export class Audience implements Gatherer {
     const { data, except } = delivery.entry;
     if (isGathering(this) && except === undefined && (this.#size += data.length + OVERHEAD) <= MAX_BURST) {
       // A flush also ends the burst, but none is due if every user is closing.
-      if (!this.#gathered) setImmediate(endBurst);
+      if (!this.#gathered) setSharedImmediate(endBurst);
       (this.#gathered ??= []).push(delivery);
       return;
     }
     endBurst();
     this.#delivering = true;
-    for (const user of this.#users) user.deliver(delivery);
+    // A subscriber that is no connection has a `send` of the application's.
+    if (this.#picky > 0) withoutContext(() => this.#deliverToEach(delivery));
+    else this.#deliverToEach(delivery);
     this.#delivering = false;
     for (const user of this.#latecomers ?? []) this.#users.add(user);
     this.#latecomers = undefined;
@@ -65,7 +68,7 @@ export class Audience implements Gatherer {
 
   notify(notice: Notice): void {
     // A copy: one who joins meanwhile starts after the gap.
-    for (const user of [...this.#users]) if (this.#users.has(user)) user.notify(notice);
+    for (const user of [...this.#users]) if (this.#users.has(user)) withoutContext(() => user.notify(notice));
   }
 
   release(): void {
@@ -76,5 +79,9 @@ export class Audience implements Gatherer {
     let made: Burst | undefined;
     const wrapped = (): Burst => (made ??= new Burst(gathered.map((delivery) => delivery.wrapped)));
     for (const user of this.#users) user.deliverBurst(plain, wrapped);
+  }
+
+  #deliverToEach(delivery: Delivery): void {
+    for (const user of this.#users) user.deliver(delivery);
   }
 }

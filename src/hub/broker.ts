@@ -41,7 +41,7 @@ export interface HistoryLimits {
   readonly bytes: number;
   /** Milliseconds that a message is kept. Default 10 minutes. */
   readonly age: number;
-  /** Bytes in all topics together, bookkeeping included. Default 256 MiB. */
+  /** The memory of all topics together. Default 256 MiB, or a quarter of the heap's limit if that is less. */
   readonly totalBytes: number;
 }
 

@@ -1,4 +1,5 @@
 import { quote, TidewireError } from '../types/errors.js';
+import { ownString } from '../types/own-string.js';
 import type { Position } from './broker.js';
 import { hashTopic } from './topics.js';
 
@@ -30,7 +31,7 @@ export class CursorCodec {
     for (let i = 1; i < fields.length; i += 3) {
       const [tag, epoch, offset] = fields.slice(i, i + 3) as [string, string, string];
       const index = this.#tags.findIndex((own, at) => own === tag && !found[at]);
-      if (index >= 0) found[index] = { epoch, offset: parseInt(offset, 36) };
+      if (index >= 0) found[index] = { epoch: ownString(epoch), offset: parseInt(offset, 36) };
     }
     return found;
   }

@@ -21,6 +21,13 @@ export interface Envelope {
 export interface Notice {
   readonly cursor: string;
   readonly gap: boolean;
+  /** Only at a gap: the topics whose messages may have been missed. */
+  readonly topics?: readonly string[];
+}
+
+/** `gaps` are the topics that have one. */
+export function noticeOf(cursor: string, gaps: readonly string[]): Notice {
+  return gaps.length === 0 ? { cursor, gap: false } : { cursor, gap: true, topics: gaps };
 }
 
 function envelopeOf({ id, topic, data }: TopicMessage): Envelope {
@@ -58,13 +65,16 @@ export class Batch {
   readonly cursor: string;
   /** Whether messages between `after` and the first of these may have been missed. */
   readonly gap: boolean;
+  /** Only at a gap: the topics that have it. */
+  declare readonly topics?: readonly string[];
   #json: string | undefined;
 
   /** @internal */
-  constructor(messages: TopicMessage[], cursor: string, gap: boolean) {
+  constructor(messages: TopicMessage[], cursor: string, gaps: readonly string[]) {
     this.messages = Object.freeze(messages.map((message) => Object.freeze(message)));
     this.cursor = cursor;
-    this.gap = gap;
+    this.gap = gaps.length > 0;
+    if (this.gap) this.topics = gaps;
   }
 
   /** The JSON text, made once for all readers. */
@@ -72,7 +82,7 @@ export class Batch {
     return (this.#json ??= JSON.stringify(this));
   }
 
-  toJSON(): { messages: Envelope[]; cursor: string; gap: boolean } {
-    return { messages: this.messages.map(envelopeOf), cursor: this.cursor, gap: this.gap };
+  toJSON(): { messages: Envelope[]; cursor: string; gap: boolean; topics?: readonly string[] } {
+    return { messages: this.messages.map(envelopeOf), ...noticeOf(this.cursor, this.topics ?? []) };
   }
 }

@@ -1,7 +1,8 @@
+import { withoutContext } from '../types/scheduling.js';
 import { Audience } from './audience.js';
 import type { Broker, Entry, Position, TopicListener } from './broker.js';
 import { CursorCodec } from './cursor.js';
-import { Delivery, type Batch } from './envelope.js';
+import { Delivery, noticeOf, type Batch } from './envelope.js';
 import type { Reading } from './reading.js';
 
 /** A subscription or a long-poll that uses a feed. */
@@ -93,9 +94,9 @@ export class Feed implements TopicListener {
     if (first && --this.#unstarted === 0) {
       this.#onStart?.();
       this.#onStart = undefined;
-      for (const user of [...this.#users]) if (this.#users.has(user)) user.begin();
+      for (const user of [...this.#users]) if (this.#users.has(user)) withoutContext(() => user.begin());
     } else if (this.#unstarted === 0) {
-      this.audience.notify({ cursor: this.cursor, gap: true });
+      this.audience.notify(noticeOf(this.cursor, [topic]));
       for (const tap of this.taps) {
         tap.broken = true;
         tap.wake?.();
@@ -118,7 +119,7 @@ export class Feed implements TopicListener {
   fail(error?: Error): void {
     // First, so that one who subscribes again from a close handler gets a new feed.
     this.#retire();
-    for (const user of [...this.#users]) user.end(error);
+    for (const user of [...this.#users]) withoutContext(() => user.end(error));
   }
 
   #listen(): void {

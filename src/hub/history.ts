@@ -1,10 +1,20 @@
+import { getHeapStatistics } from 'node:v8';
+
 import { knownOptions, MAX_DELAY, wholeNumber } from '../types/checks.js';
+import { stringBytes } from '../types/own-string.js';
+import { clearSharedTimeout, setSharedTimeout } from '../types/scheduling.js';
 import { Slice } from '../types/slice.js';
 import type { Entry, HistoryLimits, PageLimit } from './broker.js';
 
-/** What a kept message costs beside its payload, roughly. It keeps a flood of empty messages bounded. */
-const OVERHEAD = 400;
-const HISTORY: HistoryLimits = { count: 1000, bytes: 32 * 2 ** 20, age: 600_000, totalBytes: 256 * 2 ** 20 };
+/** What a kept message, the Buffer of a binary one, and a topic that keeps any cost beside their contents. */
+const [MESSAGE_OVERHEAD, BUFFER_OVERHEAD, TOPIC_OVERHEAD] = [280, 300, 400];
+const HISTORY: HistoryLimits = {
+  count: 1000,
+  bytes: 32 * 2 ** 20,
+  age: 600_000,
+  // Text is kept on the heap, which the rest of the process needs too.
+  totalBytes: Math.min(256 * 2 ** 20, Math.floor(getHeapStatistics().heap_size_limit / 4)),
+};
 
 export function historyLimits(history: boolean | number | Partial<HistoryLimits>): HistoryLimits {
   const given =
@@ -25,6 +35,8 @@ export function historyLimits(history: boolean | number | Partial<HistoryLimits>
 interface Kept {
   readonly entry: Entry;
   readonly bytes: number;
+  /** The memory that it takes. */
+  readonly cost: number;
   readonly log: TopicLog;
   older: Kept | undefined;
   newer: Kept | undefined;
@@ -37,6 +49,7 @@ export class TopicLog {
   bytes = 0;
   /** No entry after this offset is missing. */
   lost: number;
+  hadListener = false;
 
   constructor(topic: string, lost: number) {
     this.topic = topic;
@@ -85,6 +98,7 @@ export class History {
     const kept: Kept = {
       entry,
       bytes: Buffer.byteLength(entry.data),
+      cost: costOf(entry),
       log,
       older: this.#newest,
       newer: undefined,
@@ -92,9 +106,9 @@ export class History {
     if (this.#newest) this.#newest.newer = kept;
     else this.#oldest = kept;
     this.#newest = kept;
-    log.kept.push(kept);
+    if (log.kept.push(kept) === 1) this.#total += TOPIC_OVERHEAD;
     log.bytes += kept.bytes;
-    this.#total += cost(kept);
+    this.#total += kept.cost;
 
     while (log.kept.length > count || log.bytes > bytes) this.#evict(log);
     while (this.#oldest && this.#total > totalBytes) this.#evict(this.#oldest.log);
@@ -107,7 +121,7 @@ export class History {
   }
 
   close(): void {
-    clearTimeout(this.#timer);
+    clearSharedTimeout(this.#timer);
     this.#oldest = this.#newest = this.#timer = undefined;
   }
 
@@ -116,7 +130,7 @@ export class History {
     if (this.#timer || !this.#oldest) return;
     const { age } = this.#limits;
     const delay = Math.min(Math.max(this.#oldest.entry.time + age - Date.now(), 1000), age);
-    this.#timer = setTimeout(() => {
+    this.#timer = setSharedTimeout(() => {
       this.#timer = undefined;
       this.expire();
       this.#arm();
@@ -131,11 +145,14 @@ export class History {
     else this.#newest = kept.older;
     log.bytes -= kept.bytes;
     log.lost = kept.entry.offset;
-    this.#total -= cost(kept);
-    if (log.kept.length === 0) this.#emptied(log);
+    this.#total -= kept.cost;
+    if (log.kept.length > 0) return;
+    this.#total -= TOPIC_OVERHEAD;
+    this.#emptied(log);
   }
 }
 
-function cost({ bytes, log }: Kept): number {
-  return bytes + log.topic.length + OVERHEAD;
+function costOf({ data, topic, except = '' }: Entry): number {
+  const payload = typeof data === 'string' ? stringBytes(data) : data.length + BUFFER_OVERHEAD;
+  return payload + stringBytes(topic) + stringBytes(except) + MESSAGE_OVERHEAD;
 }

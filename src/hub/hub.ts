@@ -2,6 +2,7 @@ import { requireView, type Payload } from '../transport/payload.js';
 import { SseConn } from '../transport/stream/sse.js';
 import { knownOptions, MAX_DELAY, noop, wholeNumber } from '../types/checks.js';
 import { TidewireError, toError } from '../types/errors.js';
+import { ownString } from '../types/own-string.js';
 import { ReportingEmitter } from '../types/reporting-emitter.js';
 import type { Broker, BrokerState, HistoryLimits, IdempotencyLimits } from './broker.js';
 import { checkCursor, CursorCodec, isCursor } from './cursor.js';
@@ -230,12 +231,12 @@ export class Hub extends ReportingEmitter<HubEvents> {
     await this.#broker.close();
   }
 
-  async #publish(topic: string, data: Payload, options: PublishOptions | undefined): Promise<string> {
+  async #publish(name: string, data: Payload, options: PublishOptions | undefined): Promise<string> {
     this.#checkOpen();
-    checkTopic(topic);
+    const topic = ownString(checkTopic(name));
     if (options) knownOptions('publish', options, PUBLISH_OPTIONS);
     const own = ownCopy(requireView(data));
-    const except = options?.except?.id;
+    const except = options?.except?.id && ownString(options.except.id);
     const key = options?.idempotencyKey === undefined ? undefined : digestKey(topic, options.idempotencyKey);
     const position = await (this.#gate.holds(topic)
       ? this.#gate.hold(
@@ -270,8 +271,8 @@ export class Hub extends ReportingEmitter<HubEvents> {
     const key = JSON.stringify(topics);
     let feed = this.#feeds.get(key);
     if (feed) return feed;
-    this.#feeds.set(key, (feed = new Feed(topics, this.#broker, this.#owner)));
-    for (const topic of topics) this.#topics.set(topic, (this.#topics.get(topic) ?? 0) + 1);
+    this.#feeds.set(key, (feed = new Feed(topics.map(ownString), this.#broker, this.#owner)));
+    for (const topic of feed.topics) this.#topics.set(topic, (this.#topics.get(topic) ?? 0) + 1);
     return feed;
   }
 
@@ -308,9 +309,9 @@ export class Hub extends ReportingEmitter<HubEvents> {
   }
 }
 
-/** Outside Node's shared pool, where a small message in a history would keep a whole slab alive. */
+/** A copy that keeps nothing else alive: not the request that it came in, nor a slab of Node's buffer pool. */
 function ownCopy(data: string | Buffer): string | Buffer {
-  if (typeof data === 'string') return data;
+  if (typeof data === 'string') return ownString(data);
   const copy = Buffer.allocUnsafeSlow(data.length);
   copy.set(data);
   return copy;

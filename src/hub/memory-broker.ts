@@ -13,11 +13,9 @@ import type {
 } from './broker.js';
 import { History, TopicLog } from './history.js';
 import { idempotencyLimits, RecentKeys } from './idempotency.js';
+import { LossMarks } from './loss-marks.js';
 import { MemoryRelay } from './memory-relay.js';
 import type { Relay } from './relay.js';
-import { hashTopic } from './topics.js';
-
-const BUCKETS = 16_384;
 
 /**
  * The default broker: one process, nothing on disk. One counter numbers the messages of all topics, so a
@@ -30,15 +28,11 @@ export class MemoryBroker implements Broker {
   readonly #listeners = new Map<string, Set<TopicListener>>();
   /** Entries not yet handed out. A listener that publishes must not overtake the entry it is handling. */
   readonly #undelivered = new Slice<Entry>();
+  readonly #marks = new LossMarks();
   #history!: History;
   #keys!: RecentKeys;
   #offset = 0;
   #time = 0;
-  /**
-   * The newest lost offset of the topics that were let go, by hash. Topics that share a bucket can cause a
-   * gap to be told that was none, but never the reverse.
-   */
-  #forgotten: Float64Array | undefined;
 
   open(history: HistoryLimits, idempotency: IdempotencyLimits = idempotencyLimits()): void {
     this.#keys = new RecentKeys(idempotency);
@@ -73,7 +67,7 @@ export class MemoryBroker implements Broker {
   }
 
   listen(topic: string, listener: TopicListener): void {
-    this.#logOf(topic);
+    this.#logOf(topic).hadListener = true;
     this.#listeners.set(topic, (this.#listeners.get(topic) ?? new Set()).add(listener));
     listener.start(topic, this.#at(this.#offset));
   }
@@ -104,7 +98,7 @@ export class MemoryBroker implements Broker {
   }
 
   #newLog(topic: string): TopicLog {
-    return new TopicLog(topic, this.#forgotten?.[hashTopic(topic) % BUCKETS] ?? 0);
+    return new TopicLog(topic, this.#marks.get(topic));
   }
 
   #logOf(topic: string): TopicLog {
@@ -116,9 +110,6 @@ export class MemoryBroker implements Broker {
   #release(log: TopicLog): void {
     if (log.kept.length > 0 || this.#listeners.has(log.topic)) return;
     this.#logs.delete(log.topic);
-    if (log.lost === 0) return;
-    const forgotten = (this.#forgotten ??= new Float64Array(BUCKETS));
-    const bucket = hashTopic(log.topic) % BUCKETS;
-    forgotten[bucket] = Math.max(forgotten[bucket] as number, log.lost);
+    this.#marks.set(log.topic, log.lost, log.hadListener);
   }
 }

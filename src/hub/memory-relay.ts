@@ -1,3 +1,4 @@
+import { queueSharedMicrotask } from '../types/scheduling.js';
 import type { Relay, RelayListener } from './relay.js';
 
 /** A relay within one process. As over a network, the bytes are copied and arrive after `send` has returned. */
@@ -17,7 +18,7 @@ export class MemoryRelay implements Relay {
     const members = this.#addresses.get(address);
     if (!members) return Promise.resolve(false);
     const copy = Buffer.from(data);
-    queueMicrotask(() => {
+    queueSharedMicrotask(() => {
       for (const { listener } of members) listener.message(copy);
     });
     return Promise.resolve(true);

@@ -1,4 +1,5 @@
 import { TidewireError } from '../types/errors.js';
+import { monotonicNow } from '../types/scheduling.js';
 
 /** Milliseconds between reports: within one outage, and from one to the next. */
 const WITHIN = 10_000;
@@ -15,7 +16,7 @@ export class OutageFilter {
 
   admits(error: Error): boolean {
     if (!isOutage(error)) return true;
-    const now = performance.now();
+    const now = monotonicNow();
     if (now - this.#reported < this.#pause) return false;
     this.#reported = now;
     this.#pause = WITHIN;

@@ -1,5 +1,6 @@
 import type { HoldSignal } from '../transport/hold.js';
 import { TidewireError, toError } from '../types/errors.js';
+import { setSharedImmediate } from '../types/scheduling.js';
 import type { PageLimit } from './broker.js';
 import { Batch } from './envelope.js';
 import type { Feed, FeedUser, Tap } from './feed.js';
@@ -68,7 +69,9 @@ export class Reading implements FeedUser {
       if (fetch) tap.broken = false;
       const step = replay.take(fetch ? await replay.fetch(this.#limit) : undefined, tap, this.#limit);
       const waiting =
-        step.gap || step.entries.length > 0 || this.#ended ? [] : this.#polls.filter(({ over }) => !over);
+        step.gaps.length > 0 || step.entries.length > 0 || this.#ended
+          ? []
+          : this.#polls.filter(({ over }) => !over);
       if (waiting.length === 0) {
         this.#finish(this.#batch(replay, step));
         return;
@@ -76,11 +79,11 @@ export class Reading implements FeedUser {
       for (const poll of this.#polls) if (poll.over) poll.settle(this.#batch(replay, step));
       this.#polls = waiting;
       if (tap.broken) continue;
-      await new Promise((resolve) => {
+      await new Promise<void>((resolve) => {
         tap.wake = () => {
           tap.wake = undefined;
           // What else is published in this turn joins the same answer.
-          setImmediate(resolve, undefined);
+          setSharedImmediate(resolve);
         };
       });
     }
@@ -89,7 +92,7 @@ export class Reading implements FeedUser {
   #batch(replay: Replay, step: Step): Batch {
     const feed = this.#feed;
     const cursor = feed.codec.format(replay.positions);
-    const key = `${feed.codec.format(step.from)} ${cursor} ${String(step.gap)}`;
+    const key = `${feed.codec.format(step.from)} ${cursor} ${JSON.stringify(step.gaps)}`;
     if (feed.answer?.key === key) return feed.answer.batch;
 
     const messages = Array.from(replay.identify(step), ([{ topic, data }, id]) => ({
@@ -98,8 +101,8 @@ export class Reading implements FeedUser {
       // A copy, so that a reader cannot change the history.
       data: typeof data === 'string' ? data : Buffer.from(data),
     }));
-    if (!feed.answer) setImmediate(() => (feed.answer = undefined));
-    feed.answer = { key, batch: new Batch(messages, cursor, step.gap) };
+    if (!feed.answer) setSharedImmediate(() => (feed.answer = undefined));
+    feed.answer = { key, batch: new Batch(messages, cursor, step.gaps) };
     return feed.answer.batch;
   }
 

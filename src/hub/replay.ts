@@ -3,7 +3,8 @@ import { isAfter, type Feed, type Tap } from './feed.js';
 
 /** A stretch of a feed's messages. */
 export interface Step {
-  gap: boolean;
+  /** The topics that lost messages before `from`. */
+  gaps: readonly string[];
   from: Position[];
   entries: Entry[];
   /** Whether nothing follows but the feed's live messages from this moment on. */
@@ -19,14 +20,14 @@ const NO_LIMIT: PageLimit = { count: Infinity, bytes: Infinity };
 export class Replay {
   positions: Position[];
   readonly #feed: Feed;
-  /** The cursor did not cover every topic. Those topics start now. */
-  #uncovered: boolean;
+  /** The topics that the cursor did not cover. They start now. */
+  #uncovered: readonly string[];
 
   /** With no `known` positions it starts at the feed's. */
   constructor(feed: Feed, known: readonly (Position | undefined)[] = feed.positions) {
     this.#feed = feed;
     this.positions = feed.positions.map((now, index) => known[index] ?? now);
-    this.#uncovered = feed.positions.some((_, index) => known[index] === undefined);
+    this.#uncovered = feed.topics.filter((_, index) => known[index] === undefined);
   }
 
   fetch({ count, bytes }: PageLimit): Promise<Page[]> {
@@ -39,12 +40,12 @@ export class Replay {
 
   /** Moves on through the pages and the tap. With no pages, the tap must follow on from the last step. */
   take(pages: readonly Page[] | undefined, tap: Tap, limit = NO_LIMIT): Step {
-    const gap = this.#uncovered || (pages?.some((page) => page.gap) ?? false);
-    this.#uncovered = false;
+    const { topics } = this.#feed;
+    const gaps = topics.filter((topic, index) => this.#uncovered.includes(topic) || pages?.[index]?.gap);
+    this.#uncovered = [];
     const from = pages?.map((page) => page.from) ?? this.positions;
     const heads = pages?.map((page) => page.head) ?? from;
     const complete = !tap.broken && heads.every((head) => head !== undefined);
-    const { topics } = this.#feed;
 
     const tapped = tap.entries.splice(0);
     const live = complete
@@ -57,7 +58,7 @@ export class Replay {
     const positions = (this.positions = caughtUp ? [...heads] : [...from]);
     for (const { topic, epoch, offset } of caughtUp ? live : entries)
       positions[topics.indexOf(topic)] = { epoch, offset };
-    return { gap, from, entries, caughtUp };
+    return { gaps, from, entries, caughtUp };
   }
 
   /** Each entry of a step with its id: the cursor that resumes just after it. */

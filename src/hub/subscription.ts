@@ -1,4 +1,4 @@
-import { setImmediate as nextTurn, setTimeout as sleep } from 'node:timers/promises';
+import { setTimeout as sleep } from 'node:timers/promises';
 
 import type { Burst } from '../transport/burst.js';
 import { closeReason, type CloseKind } from '../transport/close-reasons.js';
@@ -7,9 +7,11 @@ import { Message } from '../transport/message.js';
 import { SseConn } from '../transport/stream/sse.js';
 import { guard } from '../types/checks.js';
 import { toError } from '../types/errors.js';
+import { queueSharedMicrotask } from '../types/scheduling.js';
+import { yieldTurn } from '../types/turn-budget.js';
 import type { LiveUser } from './audience.js';
 import type { PageLimit, Position } from './broker.js';
-import { Delivery, type Notice } from './envelope.js';
+import { Delivery, noticeOf, type Notice } from './envelope.js';
 import type { Feed, FeedUser } from './feed.js';
 import { isOutage } from './outage-filter.js';
 import { Replay } from './replay.js';
@@ -24,7 +26,7 @@ export interface Subscriber {
   on(event: 'close', listener: () => void): unknown;
   off(event: 'close', listener: () => void): unknown;
   close(): unknown;
-  /** Paces a replay. Without it, a replay sends one page in each turn of the event loop. */
+  /** Paces a replay, which sends at most one page in each turn of the event loop. */
   drained?(): Promise<unknown>;
 }
 
@@ -164,7 +166,8 @@ export class FeedSubscription implements Subscription, FeedUser, LiveUser {
         const pages = await replay.fetch(PAGE);
         if (!this.#isActive()) return;
         let step = replay.take(pages, tap);
-        if (step.gap || !this.#start) this.notify({ cursor: feed.codec.format(step.from), gap: step.gap });
+        if (step.gaps.length > 0 || !this.#start)
+          this.notify(noticeOf(feed.codec.format(step.from), step.gaps));
         for (;;) {
           for (const [entry, id] of replay.identify(step))
             if (this.#isActive()) this.deliver(new Delivery(entry, id));
@@ -184,7 +187,8 @@ export class FeedSubscription implements Subscription, FeedUser, LiveUser {
       } finally {
         feed.taps.delete(tap);
       }
-      await (outage ? sleep(RETRY, undefined, { ref: false }) : (this.subscriber.drained?.() ?? nextTurn()));
+      await (outage ? sleep(RETRY, undefined, { ref: false }) : this.subscriber.drained?.());
+      await yieldTurn();
     }
   }
 
@@ -202,9 +206,13 @@ export class FeedSubscription implements Subscription, FeedUser, LiveUser {
   }
 
   #fault(error: Error): void {
-    if (this.#connection) this.#connection.fault(error);
-    else this.#owner.report(error);
-    this.#close('handler-error');
+    this.unsubscribe();
+    // This may be inside a `publish`, which must not run the application's listeners.
+    queueSharedMicrotask(() => {
+      if (this.#connection) this.#connection.fault(error);
+      else this.#owner.report(error);
+      this.#close('handler-error');
+    });
   }
 
   #close(kind: CloseKind, detail?: string): void {

@@ -18,6 +18,7 @@ import type { WebTransportSink } from '../transport/webtransport/sink.js';
 import { webTransportWire } from '../transport/webtransport/wire.js';
 import { wholeNumber } from '../types/checks.js';
 import { quote, TidewireError } from '../types/errors.js';
+import { ownString } from '../types/own-string.js';
 import type { HttpContext } from './context.js';
 import { HttpError, requestAborted } from './http-error.js';
 import { forbidBuffering } from './response/headers.js';
@@ -134,8 +135,7 @@ export function acceptSse<P, S>(
 ): SseConn<P, S> {
   const remoteAddress = admit(ctx);
   if (options.retry !== undefined) wholeNumber('retry', options.retry, 0);
-  // The header is UTF-8, which Node hands over byte by byte.
-  const lastEventId = Buffer.from(ctx.header('last-event-id') ?? '', 'latin1').toString() || undefined;
+  const lastEventId = lastEventIdOf(ctx);
   beginStream(ctx, 'text/event-stream; charset=utf-8', SSE_FILLER);
   const sink = new StreamSink(ctx.exchange, sseFarewell);
   const conn = new SseConn<P, S>(init(ctx, sink, sseWire, remoteAddress, options), lastEventId);
@@ -169,7 +169,19 @@ export function upgradeRequired(ctx: Context<unknown, unknown>): HttpError {
 /** Does all that can fail while a refusal is still possible, and returns the client's address. */
 function admit(ctx: Context<unknown, unknown>): string {
   ctx.responder.requireOpen();
-  return ctx.remoteAddress;
+  return ownString(ctx.remoteAddress);
+}
+
+/** The names under which EventSource polyfills, which cannot set the header, put the id in the query. */
+const LAST_EVENT_ID = /^(last-?event-?id|evs_last_event_id)$/i;
+
+function lastEventIdOf(ctx: Context<unknown, unknown>): string | undefined {
+  const header = ctx.header('last-event-id');
+  // The header is UTF-8, which Node hands over byte by byte.
+  if (header) return Buffer.from(header, 'latin1').toString();
+  // A polyfill appends its own to a URL that may already have one.
+  const id = [...ctx.query].findLast(([name]) => LAST_EVENT_ID.test(name))?.[1];
+  return id ? ownString(id) : undefined;
 }
 
 function pickProtocol(header: string | undefined, protocols: UpgradeOptions['protocols']): string {
@@ -183,7 +195,7 @@ function pickProtocol(header: string | undefined, protocols: UpgradeOptions['pro
     const spoken = typeof protocols === 'function' ? '' : `; this route speaks ${protocols.join(', ')}`;
     throw new HttpError(400, `None of the subprotocols ${quote(header)} is supported${spoken}`);
   }
-  if (offered.includes(picked)) return picked;
+  if (offered.includes(picked)) return ownString(picked);
   throw new TidewireError(
     'ERR_INVALID_OPTION',
     `protocols picked ${quote(picked)}, which the client did not offer`,
@@ -204,7 +216,9 @@ function init(
   remoteAddress: string,
   handlers: ConnectionHandlers<never>,
 ): ConnectionInit {
-  const { params, madeState: state } = ctx;
+  const { madeState: state } = ctx;
+  const params = ctx.params as Record<string, string | undefined>;
+  for (const name in params) params[name] &&= ownString(params[name]);
   return {
     host: ctx.runtime.host,
     sink,

@@ -1,4 +1,4 @@
-import { TidewireError, toError } from '../types/errors.js';
+import { isRequestError, TidewireError, toError } from '../types/errors.js';
 import { HttpError, requestAborted } from './http-error.js';
 import { overlay } from './response/headers.js';
 import { prepareProblem, sendProblem } from './response/problem.js';
@@ -141,8 +141,7 @@ function toProblem(error: Error): HttpError {
   const { status, expose } = error as { status?: unknown; expose?: unknown };
   if (expose === true && /^4\d\d$/.test(String(status))) return new HttpError(Number(status), error.message);
   const code = error instanceof TidewireError ? error.code : undefined;
-  // Topics and cursors come from the client.
-  if (code === 'ERR_INVALID_CURSOR' || code === 'ERR_INVALID_TOPIC') return new HttpError(400, error.message);
+  if (isRequestError(error)) return new HttpError(400, error.message);
   if (code === 'ERR_BROKER_UNAVAILABLE')
     return new HttpError(503, error.message, { headers: { 'retry-after': '1' } });
   return new HttpError(isAbort(error) || code === 'ERR_HUB_CLOSED' ? 503 : 500);

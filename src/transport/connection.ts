@@ -1,9 +1,10 @@
 import { randomBytes } from 'node:crypto';
-import { setImmediate as nextTurn } from 'node:timers/promises';
 
 import { guard } from '../types/checks.js';
-import { TidewireError, toError } from '../types/errors.js';
+import { isRequestError, TidewireError, toError } from '../types/errors.js';
 import { GuardedEmitter } from '../types/guarded-emitter.js';
+import { nextTurn, withoutContext } from '../types/scheduling.js';
+import { inLaterTurn } from '../types/turn-budget.js';
 import { endBurst, type Burst } from './burst.js';
 import { chosenReason, closeReason, isSendableCode, turnsAway, type CloseReason } from './close-reasons.js';
 import type { Host } from './host.js';
@@ -152,7 +153,7 @@ export abstract class Connection<
   /** Resolves to true when the queue is empty, or to false if the connection closes. Never rejects. */
   drained(): Promise<boolean> {
     // A real turn, so that a send loop that ignores the result cannot starve the event loop.
-    if (this.#phase === 'closed') return nextTurn(false);
+    if (this.#phase === 'closed') return nextTurn().then(() => false);
     if (this.#phase === 'open' && this.outbox.size === 0) return Promise.resolve(true);
     this.outbox.watch();
     return new Promise((resolve) => (this.#drainWaiters ??= []).push(resolve));
@@ -191,10 +192,12 @@ export abstract class Connection<
     const inbox = this.#inbox;
     if (!inbox) return;
     this.#inbox = undefined;
-    this.#tellPaused(false);
-    this.#sink.resume();
-    // A handler may pause again; the rest then goes to the new inbox.
-    for (const data of inbox) this.received(data);
+    withoutContext(() => {
+      this.#tellPaused(false);
+      this.#sink.resume();
+      // A handler may pause again; the rest then goes to the new inbox.
+      for (const data of inbox) this.received(data);
+    });
   }
 
   /** @internal A monitor that comes after the close is told of that at once. */
@@ -229,21 +232,16 @@ export abstract class Connection<
   /** @internal */
   closeWith(reason: CloseReason, error?: Error): void {
     if (this.#phase !== 'open') return;
-    endBurst();
-    this.#phase = 'flushing';
-    this.#reason = reason;
-    // Until the queue is out, the outbox's deadline applies.
-    this.host.wheel.clear(this);
+    this.#stopSending(reason);
     if (error) this.#report(error, true);
-    // The peer's half of the close must be read.
-    this.resume();
-    this.outbox.watch();
-    if (this.outbox.size === 0) this.emptied();
-    else this.outbox.flush();
+    withoutContext(() => this.flushAndClose(error));
   }
 
   /** @internal */
   fault(error: Error, inErrorListener = false): void {
+    // The same request would fail again, so the client is not asked to reconnect.
+    if (isRequestError(error) && !inErrorListener && this.#phase === 'open')
+      return this.closeWith(closeReason('invalid-payload', error.message), error);
     if (inErrorListener) this.host.report(error, this, false);
     else this.#report(error, false);
     this.closeWith(closeReason('handler-error'));
@@ -284,8 +282,10 @@ export abstract class Connection<
       this.#sink.finish(this.#reason as CloseReason);
     } else if (this.#phase === 'open') {
       this.#wake(true);
-      this.attempt(() => this.#handlers?.drain?.(this));
-      this.emit('drain');
+      withoutContext(() => {
+        this.attempt(() => this.#handlers?.drain?.(this));
+        this.emit('drain');
+      });
     }
   }
 
@@ -298,9 +298,11 @@ export abstract class Connection<
   /** @internal */
   overflowed(reason: CloseReason): void {
     if (this.#phase !== 'open') return this.stalled(reason);
-    this.closeWith(reason);
+    this.#stopSending(reason);
     // A slow reader gets no time to flush beyond that for the close itself.
     this.host.wheel.set(this, this.host.limits.closeTimeout);
+    // This is inside a `send`, which must not run the application's listeners.
+    inLaterTurn(() => this.flushAndClose(undefined));
   }
 
   /** @internal Cuts the connection off. */
@@ -309,7 +311,7 @@ export abstract class Connection<
     this.#settleReason(reason);
     this.#phase = 'finishing';
     this.outbox.destroy();
-    this.#sink.terminate();
+    withoutContext(() => this.#sink.terminate());
   }
 
   /** @internal */
@@ -342,6 +344,15 @@ export abstract class Connection<
     guard(callback, (error) => this.fault(error));
   }
 
+  /** @internal The second half of a close, which may run listeners. `error` is its cause. */
+  protected flushAndClose(_error: Error | undefined): void {
+    // The peer's half of the close must be read.
+    this.resume();
+    this.outbox.watch();
+    if (this.outbox.size === 0) this.emptied();
+    else this.outbox.flush();
+  }
+
   /** @internal Counts the close. */
   protected tally({ kind }: CloseReason): void {
     this.host.traffic.closes[kind]++;
@@ -359,6 +370,14 @@ export abstract class Connection<
   protected keepAlive(frame: Frame): void {
     this.host.wheel.set(this, this.host.limits.heartbeatInterval);
     if (this.outbox.size === 0) this.control(frame);
+  }
+
+  #stopSending(reason: CloseReason): void {
+    endBurst();
+    this.#phase = 'flushing';
+    this.#reason = reason;
+    // Until the queue is out, the outbox's deadline applies.
+    this.host.wheel.clear(this);
   }
 
   /** The first reason stands, except that a `close()` whose queue never got out must not pass for clean. */

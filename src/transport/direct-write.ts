@@ -23,7 +23,10 @@ export function writeDirectly(socket: Socket, fd: number, bytes: Buffer): number
   // Node drops the handle as it closes the descriptor, whose number may then belong to another file.
   if (fd < 0 || !(socket as Handled)._handle || socket.write !== write) return 0;
   try {
-    return writeSync(fd, bytes, 0, bytes.length);
+    const taken = writeSync(fd, bytes, 0, bytes.length);
+    // A write restarts the inactivity timer that a shared server may have set.
+    if (socket.timeout) socket.setTimeout(socket.timeout);
+    return taken;
   } catch {
     return 0;
   }

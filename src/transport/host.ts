@@ -1,3 +1,4 @@
+import { clearSharedTimeout, setSharedImmediate, setSharedTimeout } from '../types/scheduling.js';
 import { endBurst } from './burst.js';
 import type { Connection } from './connection.js';
 import type { ConnectionLimits } from './limits.js';
@@ -57,8 +58,8 @@ export class Host {
     (shared ? this.#crowd : this.#singles).push(outbox);
     if (this.#scheduled) return;
     this.#scheduled = true;
-    if (this.#flushInterval === 0) setImmediate(this.#flush);
-    else this.#timer = setTimeout(this.#flush, this.#flushInterval);
+    if (this.#flushInterval === 0) setSharedImmediate(this.#flush);
+    else this.#timer = setSharedTimeout(this.#flush, this.#flushInterval);
   }
 
   /** Messages pile up faster than slices leave. The next flush is whole, which holds their sender back. */
@@ -82,9 +83,9 @@ export class Host {
     const slice = crowd.length === 0 ? undefined : crowd.splice(0, this.#hurried ? crowd.length : SLICE);
     this.#scheduled = this.#behind = crowd.length > 0;
     this.#hurried = false;
-    clearTimeout(this.#timer);
+    clearSharedTimeout(this.#timer);
     this.#timer = undefined;
-    if (this.#behind) setImmediate(this.#flush);
+    if (this.#behind) setSharedImmediate(this.#flush);
     this.recent.clear();
     for (const outbox of singles) outbox.flush();
     if (slice) for (const outbox of slice) outbox.flush();

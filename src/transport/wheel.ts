@@ -1,3 +1,5 @@
+import { clearSharedTimeout, monotonicNow, setSharedTimeout, withoutContext } from '../types/scheduling.js';
+
 /** Something with one pending deadline. */
 export interface Alarm {
   /** The wheel's own note of the tick at which it rings; 0 while it is not set. */
@@ -59,13 +61,13 @@ export class Wheel {
     if (slot) slot.add(alarm);
     else this.#slots.set(alarm.due, new Set([alarm]));
     if (this.#timer) return;
-    this.#tickAt = performance.now();
+    this.#tickAt = monotonicNow();
     this.#arm();
   }
 
   #arm(): void {
-    const now = performance.now();
-    this.#timer = setTimeout(() => this.#advance(), Math.ceil(this.#tickAt + this.#resolution - now)).unref();
+    const delay = Math.ceil(this.#tickAt + this.#resolution - monotonicNow());
+    this.#timer = setSharedTimeout(() => this.#advance(), delay).unref();
   }
 
   #remove(alarm: Alarm): void {
@@ -76,7 +78,7 @@ export class Wheel {
   }
 
   #advance(): void {
-    const elapsed = Math.max(Math.floor((performance.now() - this.#tickAt) / this.#resolution), 1);
+    const elapsed = Math.max(Math.floor((monotonicNow() - this.#tickAt) / this.#resolution), 1);
     const first = this.#tick + 1;
     // The clock moves first, so that what an alarm sets counts from now.
     this.#tick += Math.min(elapsed, this.#maxStride);
@@ -85,7 +87,7 @@ export class Wheel {
     for (let tick = first; tick <= this.#tick; tick++) {
       for (const alarm of this.#slots.get(tick) ?? []) {
         this.#remove(alarm);
-        alarm.ring();
+        withoutContext(() => alarm.ring());
       }
     }
     this.#stopIfEmpty();
@@ -93,7 +95,7 @@ export class Wheel {
 
   #stopIfEmpty(): void {
     if (this.#slots.size > 0) return;
-    clearTimeout(this.#timer);
+    clearSharedTimeout(this.#timer);
     this.#timer = undefined;
   }
 }

@@ -51,6 +51,12 @@ export class ExtendedError<Data = unknown> extends Error {
   }
 }
 
+/** Whether an error is about a topic or a cursor. Those come from the client. */
+export function isRequestError(error: Error): boolean {
+  const code = error instanceof TidewireError ? error.code : undefined;
+  return code === 'ERR_INVALID_CURSOR' || code === 'ERR_INVALID_TOPIC';
+}
+
 /** Wraps a thrown value that is not an Error. */
 export function toError(thrown: unknown): Error {
   if (thrown instanceof Error) return thrown;

@@ -1,4 +1,5 @@
 import { AsyncResource } from 'node:async_hooks';
+import { performance } from 'node:perf_hooks';
 import timers from 'node:timers';
 
 // Timers and callbacks that serve many users at once. They belong to nobody, so they carry no async context (a
@@ -9,6 +10,9 @@ const { setImmediate, setTimeout, clearTimeout } = timers;
 const startup = new AsyncResource('tidewire');
 const newScope = (): AsyncResource => new AsyncResource('tidewire');
 
+/** Milliseconds on a clock that never steps back. */
+export const monotonicNow: () => number = performance.now.bind(performance);
+
 /** Calls a function outside the caller's async context. What it sets with `enterWith` ends with it. */
 export function withoutContext<A extends unknown[], R>(callback: (...args: A) => R, ...args: A): R {
   return startup.runInAsyncScope(newScope).runInAsyncScope(callback, undefined, ...args);
@@ -17,6 +21,11 @@ export function withoutContext<A extends unknown[], R>(callback: (...args: A) =>
 /** `setImmediate`, for work that is shared between users. */
 export function setSharedImmediate(callback: () => void): void {
   startup.runInAsyncScope(setImmediate, undefined, callback);
+}
+
+/** `queueMicrotask`, for work that is shared between users. */
+export function queueSharedMicrotask(callback: () => void): void {
+  void startup.runInAsyncScope(() => Promise.resolve().then(callback));
 }
 
 /** `setTimeout`, for work that is shared between users. Cancel it with {@link clearSharedTimeout}. */

@@ -1,6 +1,9 @@
 import assert from 'node:assert/strict';
+import { AsyncLocalStorage } from 'node:async_hooks';
+import { execFile } from 'node:child_process';
 import { mock } from 'node:test';
 import { setImmediate as nextTurn } from 'node:timers/promises';
+import { promisify } from 'node:util';
 
 import { MemoryBroker } from 'tidewire';
 
@@ -68,6 +71,105 @@ describe('MemoryBroker, and brokers made from it', () => {
       ],
     );
     assert.equal((await hub.read('t', { after: results[0].cursor })).gap, false);
+  });
+
+  it('tells no gap to the subscriber of a quiet topic that comes straight back', async () => {
+    const hub = makeHub();
+    const quiet = range(50, (index) => hub.subscribe(`user.${index}`, new Session()));
+    const starts = await Promise.all(quiet.map(({ ready }) => ready));
+    for (let i = 0; i < 20_000; i++) hub.publish(`job.${i}`, 'x');
+    for (const subscription of quiet) subscription.unsubscribe();
+    await hub.publish('user.7', 'missed');
+    const batches = await Promise.all(
+      starts.map(({ cursor }, i) => hub.read(`user.${i}`, { after: cursor })),
+    );
+    assert.deepEqual(
+      batches.flatMap(({ topics }) => topics ?? []),
+      ['user.7'],
+    );
+  });
+
+  it('still tells a real gap after the exact marks have run over', async () => {
+    const hub = makeHub();
+    const names = range(9000, (index) => String(index).padEnd(512, 'é'));
+    const session = new Session();
+    const after = await cursorOf(hub, names[0]);
+    const subscriptions = names.map((name) => hub.subscribe(name, session));
+    await hub.publish(names[0], 'missed');
+    for (let i = 0; i < 100_000; i++) hub.publish(`job.${i}`, 'x');
+    for (const subscription of subscriptions) subscription.unsubscribe();
+    assert.equal((await hub.read(names[0], { after })).gap, true);
+  });
+
+  const padding = 'p'.repeat(5000);
+  const cut = (text) =>
+    Buffer.from(text + padding)
+      .toString()
+      .slice(0, text.length);
+  for (const [name, make] of Object.entries({
+    'text and topics cut from a larger string': (i) => [
+      cut(`orders.customer.${i % 20}`),
+      cut(`message number ${i}`),
+    ],
+    'text with one wide character': (i) => [`t${i % 20}`, Buffer.from(`€${i}${padding}`).toString()],
+    'small messages in few topics': (i) => [`orders.customer.${i % 50}`, `message number ${i}`],
+    'one small message in each topic': (i) => [`orders.customer.${i}`, 'x'],
+    'one small buffer in each topic': (i) => [`orders.customer.${i}`, Buffer.from('x')],
+  })) {
+    it(`holds real memory to totalBytes for ${name}`, async () => {
+      const totalBytes = 8 * 2 ** 20;
+      const hub = makeHub({ history: { totalBytes } });
+      const used = async () => {
+        await nextTurn(globalThis.gc());
+        globalThis.gc();
+        const { heapUsed, external } = process.memoryUsage();
+        return heapUsed + external;
+      };
+      const before = await used();
+      for (let i = 0; i < 25_000; i++) await hub.publish(...make(i));
+      const grown = (await used()) - before;
+      assert.ok(grown < 1.1 * totalBytes, `${grown} bytes`);
+    });
+  }
+
+  it("keeps its default history within the heap's limit", async () => {
+    const program = `import { Hub } from 'tidewire';
+      const hub = new Hub({ history: true });
+      for (let i = 0; i < 1000; i++) await hub.publish('t' + (i % 20), String(i).padEnd(2 ** 17));`;
+    await promisify(execFile)(process.execPath, [
+      '--max-old-space-size=64',
+      '--input-type=module',
+      '-e',
+      program,
+    ]);
+  });
+
+  it("runs a failing subscriber's listeners after publish, and nothing in the publisher's context", async () => {
+    const storage = new AsyncLocalStorage();
+    afterTest(() => storage.disable());
+    const events = new Inbox();
+    const note = (name) => () => events.push([name, storage.getStore()]);
+    const hub = makeHub().on('error', note('error'));
+    const session = new Session().on('close', note('close'));
+    session.send = () => assert.fail(note('send')() ?? 'broken');
+    hub.subscribe('t', session);
+    storage.run('alice', () => hub.publish('t', 'x'));
+    note('returned')();
+    assert.deepEqual(
+      await events.take(4),
+      ['send', 'returned', 'error', 'close'].map((name) => [name, undefined]),
+    );
+  });
+
+  it('leaves turns to others during replays whose readers are always ready', async () => {
+    const hub = makeHub({ history: 5000 });
+    const after = await cursorOf(hub, 't');
+    for (let i = 0; i < 5000; i++) hub.publish('t', 'x');
+    const session = Object.assign(new Session(), { drained: async () => true });
+    hub.subscribe('t', session, { after });
+    await nextTurn();
+    assert.ok(session.inbox.items.length <= 2048);
+    assert.equal((await session.inbox.take(5000)).length, 5000);
   });
 
   it('reads and writes cursor format 1', async () => {

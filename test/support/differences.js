@@ -36,6 +36,7 @@ export const DIFFERENCES = {
     'The connection stays open',
     'The connection closes after it. If it is chunked, it can end with the trailer `x-early`',
   ],
+  halfClose: ['A client that closes its half after its request', 'Gets the response', 'Has left'],
   streamStart: ['The start of a stream', 'The head alone', 'The head and one keep-alive'],
   raw: [
     '`ctx.raw`',
@@ -46,6 +47,16 @@ export const DIFFERENCES = {
     'A malformed frame, or a message over twice `maxMessageSize` plus 64 KiB',
     'A close frame with the code and the cause',
     'The client is cut off. The server gets the reason if the build tells it. Older builds take some malformed frames',
+  ],
+  badCompression: [
+    'Malformed compression',
+    '`invalid-payload`',
+    '`message-too-large`, as one native error stands for both. The text names both causes',
+  ],
+  closeCodes: [
+    "A client's close with 1012 to 1014",
+    '`client-close`, with the code',
+    '`connection-lost`, or `protocol-error`, as it takes those codes for invalid',
   ],
   earlyFrame: ['A frame sent before the 101', 'Read', 'Lost'],
   closing: [

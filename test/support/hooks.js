@@ -1,5 +1,6 @@
 // Runs each test's cleanups, and then fails it if it left a socket, a child process or a timer behind.
 import assert from 'node:assert/strict';
+import timers from 'node:timers';
 import { setTimeout as sleep } from 'node:timers/promises';
 
 import fc from 'fast-check';
@@ -13,7 +14,7 @@ const ownTimers = new Map();
 const dist = new URL('../../dist/', import.meta.url).href;
 for (const name of ['setTimeout', 'setInterval']) {
   const original = globalThis[name];
-  globalThis[name] = Object.defineProperties((...args) => {
+  globalThis[name] = timers[name] = Object.defineProperties((...args) => {
     const timer = original(...args);
     const caller = new Error().stack.split('\n')[2];
     if (caller?.includes(dist)) ownTimers.set(timer, caller.trim());

@@ -1,7 +1,9 @@
 // What every transport promises. docs/connections.md publishes the exceptions that are declared here.
 import assert from 'node:assert/strict';
+import { AsyncLocalStorage } from 'node:async_hooks';
 import { randomBytes } from 'node:crypto';
 import { once } from 'node:events';
+import { mock } from 'node:test';
 import { setImmediate as nextTurn } from 'node:timers/promises';
 
 import fc from 'fast-check';
@@ -9,6 +11,7 @@ import { Connection, cors } from 'tidewire';
 import { BytesBuffer, StringBuffer } from 'tidewire/types';
 
 import { onUws } from '../support/backend.js';
+import { afterTest } from '../support/cleanup.js';
 import { ndjson, sse, websocket } from '../support/clients.js';
 import { differs } from '../support/differences.js';
 import { deferred, Inbox, range } from '../support/inbox.js';
@@ -266,6 +269,51 @@ for (const [name, kind] of Object.entries(TRANSPORTS)) {
       for (let i = 0; i < 100; i++) conn.send(numbered(i, 60 * KiB));
       assert.equal(conn.bufferedAmount, 0);
       assert.match((await closed.next()).message, /^slow-reader: .* over maxBurstSize of 1048576/);
+    });
+
+    it('runs no listener inside the send or the publish that overflows', async function () {
+      let sending = false;
+      const inside = new Inbox();
+      const note = () => inside.push(sending);
+      const first = await start(this, { limits: { maxBurstSize: KiB } }, { close: note, error: note });
+      const hub = makeHub();
+      hub.subscribe('all', (await first.join()).conn);
+      sending = true;
+      first.conn.send(numbered(0, 2 * KiB));
+      hub.publish('all', numbered(0, 2 * KiB));
+      sending = false;
+      assert.deepEqual(await inside.take(2), [false, false]);
+    });
+
+    it("runs no handler in the async context of another user's call", async function () {
+      const storage = new AsyncLocalStorage();
+      afterTest(() => storage.disable());
+      const seen = new Inbox();
+      // What one handler enters must not reach the next one either.
+      const note = () => storage.enterWith(seen.push(storage.getStore()) ?? 'bob');
+      const first = await start(this, { limits: { highWaterMark: 10 } }, { drain: note, close: note });
+      const conns = [first.conn, (await first.join()).conn];
+      storage.run('alice', () => conns.forEach((conn) => conn.send(numbered(0, 100))));
+      assert.deepEqual(await seen.take(2), [undefined, undefined]);
+      storage.run('alice', () => [conns[0].close(), conns[1].terminate()]);
+      assert.deepEqual(await seen.take(2), [undefined, undefined]);
+    });
+
+    it('writes while timers are faked, and after', async function () {
+      const { conn, client } = await start(this);
+      mock.timers.enable({ apis: ['setImmediate', 'setTimeout'] });
+      conn.send('faked');
+      mock.timers.reset();
+      conn.send('real');
+      assert.deepEqual(await client.messages.take(2), ['faked', 'real']);
+    });
+
+    it('does not ask a client to come back with a bad cursor', async function () {
+      const open = (conn) => makeHub().subscribe('t', conn, { after: 'junk' });
+      const { client, closed, errors } = await start(this, {}, { open });
+      assertTold(await client.closed, 1007, /^invalid-payload: "junk" is not a cursor/);
+      assert.equal((await closed.next()).reconnect, false);
+      assert.equal((await errors.next()).code, 'ERR_INVALID_CURSOR');
     });
 
     itStalls('closes a reader that sits on a burst over the cap', async function () {

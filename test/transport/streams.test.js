@@ -1,13 +1,15 @@
 import assert from 'node:assert/strict';
 import { once } from 'node:events';
 
+import polyfill from 'event-source-polyfill';
 import { EventSource } from 'eventsource';
 
 import { afterTest } from '../support/cleanup.js';
 import { sse } from '../support/clients.js';
 import { differs, itUnless } from '../support/differences.js';
 import { open, rawSocket, request } from '../support/http.js';
-import { recorder, serve } from '../support/server.js';
+import { Inbox } from '../support/inbox.js';
+import { makeHub, recorder, serve } from '../support/server.js';
 
 /** The whole body of a stream whose `open` runs `script` and closes. */
 async function transcript(route, script, options) {
@@ -47,6 +49,43 @@ describe('SSE', () => {
       assert.throws(() => conn.retry('1\ndata: z'), { code: 'ERR_INVALID_OPTION' });
     });
     assert.equal(text, 'data: a\ndata: \ndata: event: x\ndata: id: $&\n\n: b\n: \n: data: y\n\n');
+  });
+
+  it('takes the last event id from the query of a polyfill, unless there is a header', async () => {
+    const { app, url } = await serve();
+    app.sse('/', { open: (conn) => conn.send(String(conn.lastEventId)) });
+    for (const [query, expected, headers] of [
+      ['lastEventId=%C3%A9', 'é'],
+      ['evs_last_event_id=b', 'b'],
+      ['Last-Event-ID=old&lastEventID=new', 'new'],
+      ['lastEventId=', 'undefined'],
+      ['lastEventId=a', 'header', { 'last-event-id': 'header' }],
+    ]) {
+      assert.equal(await (await sse(url, `/?${query}`, { headers })).messages.next(), expected);
+    }
+  });
+
+  it('resumes event-source-polyfill where it stopped', async () => {
+    const { app, url } = await serve();
+    const hub = makeHub({ history: true });
+    const { handlers, opened } = recorder();
+    app.sse('/', { retry: 1, open: (conn) => handlers.open(conn, hub.subscribe('t', conn)) });
+    const source = new polyfill.EventSourcePolyfill(url);
+    afterTest(() => source.close());
+    const heard = new Inbox();
+    source.onmessage = ({ data }) => heard.push(data);
+    const first = await opened.next();
+    hub.publish('t', 'one');
+    first.close();
+    hub.publish('t', 'missed');
+    assert.deepEqual(await heard.take(2), ['one', 'missed']);
+  });
+
+  it('has an EventSource with a bad cursor wait for a day', async () => {
+    const { app, url, errors } = await serve();
+    app.sse('/', { open: (conn) => makeHub().subscribe('t', conn, { after: 'junk' }) });
+    assert.match((await request(url, '/')).text, /^retry: 86400000\nevent: close\n/m);
+    await errors.next();
   });
 
   it('gets Last-Event-ID from an EventSource that reconnects', async () => {

@@ -186,6 +186,17 @@ describe('WebSocket', () => {
       });
     }
 
+    it('names malformed compression', async () => {
+      const { port, closed, errors } = await start({ perMessageDeflate: true });
+      const socket = await rawWebSocket(port, '/', 'Sec-WebSocket-Extensions: permessage-deflate\r\n');
+      socket.write(frame(0xc1, Buffer.from([0xff, 0xff])));
+      assert.match(
+        (await closed.next()).message,
+        differs('badCompression') ? /^message-too-large: .* does not inflate/ : /^invalid-payload/,
+      );
+      await errors.next();
+    });
+
     it('takes a message of exactly the limit', async () => {
       const { url, messages } = await start({ limits: { maxMessageSize: 1000 } });
       (await websocket(url, '/')).socket.send('x'.repeat(1000));
@@ -303,6 +314,14 @@ describe('WebSocket', () => {
         message: 'done',
         reconnect: false,
       });
+    });
+
+    it("reports a client's close with 1012", async () => {
+      const { url, closed, errors } = await start();
+      (await websocket(url, '/')).socket.close(1012);
+      const { kind } = await closed.next();
+      assert.match(kind, differs('closeCodes') ? /connection-lost|protocol-error/ : /client-close/);
+      if (kind === 'protocol-error') await errors.next();
     });
 
     it('answers a close with no code', async () => {

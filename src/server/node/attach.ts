@@ -1,3 +1,4 @@
+import { EventEmitter } from 'node:events';
 import type { IncomingMessage, ServerResponse } from 'node:http';
 import { Server, type Socket } from 'node:net';
 
@@ -28,7 +29,9 @@ export function attach(host: BackendHost, shared: NodeServer): Listener {
   function takesRequest(held: boolean, request: IncomingMessage, response: ServerResponse): boolean {
     const exchange = exchangeFor(request, response, state);
     if (!host.claims(exchange)) return false;
-    host.serve(held ? exchange.expectingContinue() : exchange);
+    emitPrivately(server, request, response, () =>
+      host.serve(held ? exchange.expectingContinue() : exchange),
+    );
     return true;
   }
 
@@ -73,4 +76,21 @@ export function attach(host: BackendHost, shared: NodeServer): Listener {
       return Promise.resolve();
     },
   };
+}
+
+/**
+ * Emits `request` to one listener alone, on an object that inherits all else from the server. Tracers wrap `emit` on
+ * the server's prototype, and start their span there.
+ */
+function emitPrivately(
+  server: Server,
+  request: IncomingMessage,
+  response: ServerResponse,
+  listener: () => void,
+): void {
+  const twin = Object.create(server) as Server;
+  // This gives it an empty table of listeners.
+  Reflect.apply(EventEmitter, twin, []);
+  twin.on('request', listener);
+  (Object.getPrototypeOf(server) as EventEmitter).emit.call(twin, 'request', request, response);
 }

@@ -7,10 +7,11 @@ import type { Exchange, ExchangeWatcher, RawExchange } from '../backend.js';
 import { Raw } from '../raw.js';
 import type { AnswerQueue } from './answer-queue.js';
 import { writeChunk } from './direct-chunk.js';
+import { probeClient } from './half-close.js';
 import { writeMergedHead } from './raw-headers.js';
 import { detachParser } from './detach-parser.js';
 import { framingProblem } from './refusals.js';
-import { occupy, vacate } from './sockets.js';
+import { occupy, vacate, type PendingResponse } from './sockets.js';
 
 /** What the exchanges of one listener share. */
 export interface ListenerState {
@@ -24,7 +25,7 @@ export interface ListenerState {
 const SMALL_ANSWER = 2048;
 
 /** An HTTP/1 request on Node's server. HTTP/2 and upgrades extend it. */
-export class NodeExchange implements Exchange {
+export class NodeExchange implements Exchange, PendingResponse {
   readonly method: string;
   readonly url: string;
   protected readonly request: IncomingMessage;
@@ -37,6 +38,9 @@ export class NodeExchange implements Exchange {
   #onWritten: ((error?: Error | null) => void) | undefined;
   #exposed = false;
   #awaitsContinue = false;
+  /** An event stream, whose clients leave by closing their half. */
+  #endless = false;
+  #complete = false;
   #peerAddress: string | undefined;
 
   constructor(request: IncomingMessage, response: ServerResponse | undefined, state: ListenerState) {
@@ -138,7 +142,8 @@ export class NodeExchange implements Exchange {
     return response.writableFinished;
   }
 
-  begin(status: number, headers: string[]): void {
+  begin(status: number, headers: string[], opener?: Buffer): void {
+    this.#endless = opener !== undefined;
     this.writeHead(status, headers);
     if (isAscii(headers)) this.response.flushHeaders();
     else this.response.write(Buffer.alloc(0));
@@ -180,6 +185,19 @@ export class NodeExchange implements Exchange {
     return detachParser(this.request.socket);
   }
 
+  socketClosed(): void {
+    vacate(this.request.socket, this);
+    this.finish(this.#complete);
+  }
+
+  clientEnded(): void {
+    const { socket } = this.request;
+    // A server that is not ours has ended the socket by now.
+    if (!socket.writable) return;
+    if (this.#endless) socket.end();
+    else probeClient(socket, this.response);
+  }
+
   protected writeHead(status: number, headers: string[]): void {
     if (this.#state.stopping) this.response.shouldKeepAlive = false;
     if (!this.response.shouldKeepAlive || this.#awaitsContinue) {
@@ -195,13 +213,8 @@ export class NodeExchange implements Exchange {
     const { response } = this;
     const { socket } = this.request;
     // A destroyed socket has dropped its buffer, which makes any ended answer look finished.
-    let complete = false;
-    const finish = (): void => {
-      vacate(socket, finish);
-      this.finish(complete);
-    };
-    response.on('finish', () => (complete = !socket.destroyed)).on('close', finish);
-    occupy(socket, finish);
+    response.on('finish', () => (this.#complete = !socket.destroyed)).on('close', () => this.socketClosed());
+    occupy(socket, this);
   }
 
   protected finish(complete: boolean): void {

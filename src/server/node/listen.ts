@@ -42,7 +42,7 @@ export async function listen(
 
 function createNodeServer(limits: Limits, tls: TlsOptions | undefined, http2: boolean): Server {
   const { headersTimeout, bodyTimeout, maxHeaderSize, maxStreams } = limits;
-  const secure = { handshakeTimeout: headersTimeout, noDelay: true, ...tls };
+  const secure = { handshakeTimeout: headersTimeout, noDelay: true, allowHalfOpen: true, ...tls };
   // In megabytes. Node's 10 would have it reset new streams while a few dozen answers wait to be read.
   const maxSessionMemory = 10 + Math.ceil((maxStreams * WRITE_SIZE) / 1e6);
   const settings = { maxConcurrentStreams: maxStreams, maxHeaderListSize: maxHeaderSize };
@@ -60,6 +60,8 @@ function createNodeServer(limits: Limits, tls: TlsOptions | undefined, http2: bo
     // For a body that no handler reads. One that is read has its own deadline, which comes first.
     requestTimeout: Math.min(headersTimeout + bodyTimeout, MAX_DELAY),
     connectionsCheckingInterval: Math.min(Math.ceil(headersTimeout / 4), 5000),
+    // A client that has only finished sending still gets its response. See half-close.ts.
+    httpAllowHalfOpen: true,
     // The router answers that, with a body that says why.
     requireHostHeader: false,
   });
@@ -83,11 +85,16 @@ class NodeListener implements Listener {
     server.on(secure ? 'secureConnection' : 'connection', (socket: Socket) => {
       if ((socket as Partial<TLSSocket>).alpnProtocol !== 'h2') idle.add(socket);
     });
+    let expectsContinue: IncomingMessage | undefined;
     server.on('request', (request: IncomingMessage, response: ServerResponse) => {
-      host.serve(exchangeFor(request, response, this));
+      const exchange = exchangeFor(request, response, this);
+      host.serve(request === expectsContinue ? exchange.expectingContinue() : exchange);
     });
+    // Listening keeps Node from sending the 100. Tracers see only the `request` event.
     server.on('checkContinue', (request: IncomingMessage, response: ServerResponse) => {
-      host.serve(exchangeFor(request, response, this).expectingContinue());
+      expectsContinue = request;
+      server.emit('request', request, response);
+      expectsContinue = undefined;
     });
     declineEarly(server, () => true);
     server.on('upgrade', (request: IncomingMessage, socket: Socket, head: Buffer) => {

@@ -2,19 +2,26 @@ import type { Socket } from 'node:net';
 
 import type { Alarm, Wheel } from '../../transport/wheel.js';
 
-/** For each HTTP/1 socket, what to call when it closes: one function for each answer that is not yet out, in order. */
-const busy = new WeakMap<Socket, (() => void)[]>();
-
-/** Marks a socket as serving a request. Node tells a pipelined answer nothing when its socket dies; this does. */
-export function occupy(socket: Socket, onClose: () => void): void {
-  let answers = busy.get(socket);
-  if (!answers) busy.set(socket.once('close', closeAnswers), (answers = []));
-  answers.push(onClose);
+/** A response that is not yet out. */
+export interface PendingResponse {
+  socketClosed(): void;
+  /** The client has finished sending. Only the first response on a socket is told. */
+  clientEnded(): void;
 }
 
-export function vacate(socket: Socket, onClose: () => void): void {
+/** The pending responses of each HTTP/1 socket, in order. */
+const busy = new WeakMap<Socket, PendingResponse[]>();
+
+/** Marks a socket as serving a request. Node tells a pipelined answer nothing when its socket dies; this does. */
+export function occupy(socket: Socket, response: PendingResponse): void {
+  let answers = busy.get(socket);
+  if (!answers) busy.set(socket.once('close', closeAnswers).once('end', endAnswer), (answers = []));
+  answers.push(response);
+}
+
+export function vacate(socket: Socket, response: PendingResponse): void {
   const answers = busy.get(socket) ?? [];
-  const index = answers.indexOf(onClose);
+  const index = answers.indexOf(response);
   if (index === 0) answers.shift();
   else if (index > 0) answers.splice(index, 1);
 }
@@ -24,7 +31,11 @@ export function isBusy(socket: Socket): boolean {
 }
 
 function closeAnswers(this: Socket): void {
-  for (const onClose of busy.get(this)?.splice(0) ?? []) onClose();
+  for (const response of busy.get(this)?.splice(0) ?? []) response.socketClosed();
+}
+
+function endAnswer(this: Socket): void {
+  busy.get(this)?.[0]?.clientEnded();
 }
 
 /** In how many sweeps the timeout is counted. */

@@ -7,6 +7,7 @@ import { guard } from '../../types/checks.js';
 import { TidewireError, toError } from '../../types/errors.js';
 import type { ByteSource } from '../../types/growable-buffer.js';
 import { HeaderBag } from '../../types/header-bag.js';
+import { turnIsSpent, yieldTurn } from '../../types/turn-budget.js';
 import type { Exchange, ExchangeWatcher } from '../backend.js';
 import { requestAborted, tooLate } from '../http-error.js';
 import type { Runtime } from '../runtime.js';
@@ -322,6 +323,7 @@ export class Responder implements Alarm, ExchangeWatcher {
         const bytes = typeof view === 'string' ? Buffer.from(view) : view;
         checkLength((size += bytes.length) > expected);
         await this.#write(encoder ? await encoder.piece(bytes) : bytes);
+        if (turnIsSpent()) await yieldTurn();
         if (this.#failure) return;
       }
       if (!this.#exchange.started) begin(BYTES_TYPE);

@@ -5,7 +5,6 @@ import { mkdtempSync, rmSync, writeFileSync } from 'node:fs';
 import { createServer } from 'node:net';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
-import { setImmediate as nextTurn } from 'node:timers/promises';
 import { createSecureContext } from 'node:tls';
 
 import type { UpgradeTerms } from '../../transport/sink.js';
@@ -13,6 +12,7 @@ import { Cohorts } from '../../transport/uws/cohorts.js';
 import type { SinkTerms } from '../../transport/uws/sink.js';
 import { MAX_DELAY } from '../../types/checks.js';
 import { TidewireError } from '../../types/errors.js';
+import { nextTurn, withoutContext } from '../../types/scheduling.js';
 import { addressAt, type Address, type BackendHost, type Listener, type ListenOptions } from '../backend.js';
 import { isPem, tlsOptions } from '../tls-options.js';
 import { UwsExchange, type ExchangeTerms } from './exchange.js';
@@ -114,8 +114,9 @@ function route(
   compression: number,
   maxPayloadLength: number,
 ): void {
+  // Native callbacks all share one async context, where one user's `enterWith` would stay for the next.
   app.any('/*', (response, request) =>
-    new UwsExchange(response, request, undefined, link.terms as ExchangeTerms).serve(),
+    withoutContext(() => new UwsExchange(response, request, undefined, link.terms as ExchangeTerms).serve()),
   );
   app.ws('/*', {
     // It applies only to the upgrades that are given the client's offer.
@@ -126,9 +127,9 @@ function route(
     idleTimeout: IDLE_TIMEOUT,
     sendPingsAutomatically: true,
     upgrade: (response, request, context) =>
-      new UwsExchange(response, request, context, link.terms as ExchangeTerms).serve(),
+      withoutContext(() => new UwsExchange(response, request, context, link.terms as ExchangeTerms).serve()),
     open: noteOpened,
-    message: (socket, bytes, binary) => socket.sink.message(bytes, binary),
+    message: (socket, bytes, binary) => withoutContext(() => socket.sink.message(bytes, binary)),
     drain: (socket) => socket.sink.drain(),
     ping: (socket) => socket.sink.ping(),
     pong: (socket, payload) => socket.sink.pong(payload),

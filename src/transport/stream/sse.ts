@@ -25,8 +25,14 @@ function encodeEvent({ data, id, event }: Message): Buffer {
 
 export const sseWire: Wire = { encode: (message) => new Frame(encodeEvent(message), message) };
 
+/** An EventSource cannot be told to stay away, only to wait. This is a day. */
+const LONG_RETRY = Buffer.from('retry: 86400000\n');
+const INVALID_PAYLOAD = 1007;
+
 export function sseFarewell(notice: CloseNotice): Buffer {
-  return encodeEvent(new Message(JSON.stringify(notice), undefined, 'close'));
+  const event = encodeEvent(new Message(JSON.stringify(notice), undefined, 'close'));
+  // It would reconnect with the very request that was refused.
+  return notice.code === INVALID_PAYLOAD ? Buffer.concat([LONG_RETRY, event]) : event;
 }
 
 /** An empty comment, which clients ignore. */
@@ -38,7 +44,7 @@ const keepAlive = new Frame(SSE_FILLER);
  * Binary is sent as base64, in an event named `binary` unless another name is given.
  */
 export class SseConn<Params = AnyParams, State = AnyState> extends Connection<Params, State> {
-  /** The `Last-Event-ID` that the client reconnected with. */
+  /** The `Last-Event-ID` that the client reconnected with, or the query parameter that a polyfill sends for it. */
   readonly lastEventId: string | undefined;
 
   /** @internal */

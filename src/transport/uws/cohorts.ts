@@ -1,6 +1,7 @@
 // A native call for each message and socket costs a third of a burst. So the sockets that keep being sent the same
 // bursts share a native topic, and each message is published once for them all. uWebSockets.js sends what was
 // published to a socket before anything that is sent to it directly, which keeps the order.
+import { queueSharedMicrotask } from '../../types/scheduling.js';
 import { CORK_SIZE, type NativeSocket } from './native.js';
 import type { Part } from './parts.js';
 
@@ -48,7 +49,7 @@ export class Cohorts {
       this.#suits = parts.every(({ kind }) => kind === 'message');
       return false;
     }
-    if (this.#suits && this.#members.push(member) === 1) queueMicrotask(this.settle);
+    if (this.#suits && this.#members.push(member) === 1) queueSharedMicrotask(this.settle);
     return this.#suits;
   }
 

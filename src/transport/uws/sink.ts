@@ -1,4 +1,5 @@
 import { TidewireError } from '../../types/errors.js';
+import { queueSharedMicrotask } from '../../types/scheduling.js';
 import { chosenReason, closeReason, type CloseReason } from '../close-reasons.js';
 import { WRITE_SIZE, type ConnectionLimits } from '../limits.js';
 import { decodeText } from '../payload.js';
@@ -139,7 +140,7 @@ export class UwsSink implements Sink, Member {
     const reason = code === 1006 ? this.#reasonFor(text) : chosenReason('client-close', code, text);
     const byFault = code === 1006 && reason.kind !== 'connection-lost';
     // Not at once: this may be inside the connection's own call to `finish` or `terminate`.
-    queueMicrotask(() => this.owner.ended(reason, byFault ? faultOf(reason) : undefined));
+    queueSharedMicrotask(() => this.owner.ended(reason, byFault ? faultOf(reason) : undefined));
   }
 
   /** True if the operating system has taken it all. */

@@ -1,5 +1,6 @@
 import { constants, deflateRaw, deflateRawSync, type ZlibOptions } from 'node:zlib';
 
+import { queueSharedMicrotask } from '../../types/scheduling.js';
 import { Slice } from '../../types/slice.js';
 import { Frame, type Message, type PendingBytes, type Wire } from '../message.js';
 import type { Upgraded } from '../sink.js';
@@ -112,7 +113,7 @@ class Compression implements PendingBytes {
     frame.pending = undefined;
     frame.bytes = smallerFrame(this.#message, frame.size, deflated);
     // Not at once: an outbox that hurries the frame is in the middle of writing.
-    for (const waiter of this.#waiters.splice(0)) queueMicrotask(waiter);
+    for (const waiter of this.#waiters.splice(0)) queueSharedMicrotask(waiter);
   }
 
   static #startNext(): void {
