@@ -3,6 +3,7 @@ import Negotiator from 'negotiator';
 import {
   Hub,
   HttpError,
+  SseConn,
   type Connection,
   type HttpContext,
   type Middleware,
@@ -85,13 +86,15 @@ export function subscribe(shared: Topics, ctx: TopicContext): Promise<string> | 
   let conn: Connection<Params, Caller>;
   if (ctx.isUpgrade) conn = ctx.upgrade();
   else conn = type === SSE_TYPE ? ctx.sse(SSE_OPTIONS) : ctx.ndjson();
-  const { topics, ...options } = wish;
-  if (conn.readyState === 'open') shared.hub.subscribe(topics, conn, options);
+  const { topics, envelope } = wish;
+  // A polyfill adds its last id to the URL that it began with, so that id is newer than `after` too.
+  const after = conn instanceof SseConn && conn.lastEventId ? undefined : wish.after;
+  if (conn.readyState === 'open') shared.hub.subscribe(topics, conn, { after, envelope });
   forget(conn);
   return undefined;
 }
 
-/** Neither is read again. The topic is a slice that would keep the whole URL alive, token and all. */
+/** The list of topics and the claims are not read again, and would take memory for as long as the connection lives. */
 function forget({ params, state }: Connection<Params, Caller>): void {
   (params as { topic: string }).topic = '';
   if (state.claims) state.claims = undefined;

@@ -1,5 +1,5 @@
 import { compileRule, isWildcard, type OriginTest } from '../cors/origin.js';
-import { runInSlices, type Steps } from '../http/input/time-slice.js';
+import { runSteps, type Steps } from '../http/input/steps.js';
 import { HttpError } from '../server/http-error.js';
 import { byteOrderMark, decodeText, wideCharset } from '../server/request/text.js';
 import type { AnyContext, Middleware } from '../server/routing/compose.js';
@@ -97,7 +97,7 @@ async function formField(ctx: AnyContext, field: string): Promise<string | undef
   const bytes = await ctx.bytes();
   const wide = wideCharset(bytes);
   const text = wide !== undefined || byteOrderMark(bytes) ? decodeText(bytes, wide) : bytes.toString();
-  return await runInSlices(findField(text.trim(), field));
+  return await runSteps(findField(text.trim(), field));
 }
 
 function* findField(form: string, field: string): Steps<string | undefined> {

@@ -75,6 +75,28 @@ describe('gateway', () => {
     );
   });
 
+  it("resumes by a polyfill's query parameter, which outranks after but not the header", async () => {
+    const { url, publish } = await startGateway();
+    const ids = [];
+    for (const body of 'abcd') ids.push((await publish('t', body)).json.id);
+    for (const name of ['lastEventId', 'evs_last_event_id', 'Last-Event-ID']) {
+      const path = `/topics/t?envelope=false&after=${ids[0]}&${name}=${ids[1]}`;
+      assert.equal(await (await sse(url, path)).messages.next(), 'c', name);
+      const headers = { 'last-event-id': ids[2] };
+      assert.equal(await (await sse(url, path, { headers })).messages.next(), 'd', name);
+    }
+  });
+
+  it('names the topics that have a gap, on every transport', async () => {
+    const { url, publish, poll } = await startGateway('--history=1');
+    const { cursor } = await poll('a,b,c');
+    for (const topic of 'abb') await publish(topic, 'x');
+    const notices = [await poll('a,b,c', `after=${cursor}`)];
+    for (const connect of [websocket, sse, ndjson])
+      notices.push(...(await take(await connect(url, `/topics/a,b,c?after=${cursor}`), 1)));
+    for (const { gap, topics } of notices) assert.deepEqual([gap, topics], [true, ['b']]);
+  });
+
   it('decodes text in any declared spelling, and keeps binary intact', async () => {
     const { publish, poll } = await startGateway();
     const roundTrip = async (body, type) => {

@@ -1,7 +1,7 @@
 import { File } from 'node:buffer';
 
 import type { HttpContext } from '../../server/context.js';
-import { runInSlices } from './time-slice.js';
+import { runSteps } from './steps.js';
 import { decodeJson } from '../../server/request/parse.js';
 import type { AnyContext } from '../../server/routing/compose.js';
 import { knownOptions, oneOf } from '../../types/checks.js';
@@ -44,13 +44,13 @@ export async function readBody(
     case 'msgpack':
       return await ctx.msgpack();
     case 'form':
-      return await runInSlices(decodeForm(await ctx.bytes(), ctx.contentType?.charset, limits));
+      return await runSteps(decodeForm(await ctx.bytes(), ctx.contentType?.charset, limits));
     case 'multipart':
-      return await runInSlices(nest(await readFields(ctx, partOptions), limits, 'The form'));
+      return await runSteps(nest(await readFields(ctx, partOptions), limits, 'The form'));
     case 'xml': {
       const text = await readText(ctx);
       const { decodeXml } = await import('./xml.js');
-      return await runInSlices(decodeXml(text, limits));
+      return await runSteps(decodeXml(text, limits));
     }
   }
 }

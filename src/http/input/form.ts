@@ -9,7 +9,7 @@ import {
 } from '../../server/request/text.js';
 import { quote } from '../../types/errors.js';
 import { nest } from './nest.js';
-import type { Steps } from './time-slice.js';
+import type { Steps } from './steps.js';
 
 /** A browser fills a hidden field of this name with the form's charset: RFC 7578, section 4.6. */
 export const CHARSET_FIELD = '_charset_';

@@ -9,9 +9,9 @@ import type { WebTransportHandlers } from '../../transport/webtransport/connecti
 import { isPromise, MAX_DELAY, wholeNumber } from '../../types/checks.js';
 import { within } from '../../types/deadline.js';
 import { TidewireError, toError } from '../../types/errors.js';
+import { turnIsSpent, yieldTurn } from '../../types/turn-budget.js';
 import { MessageQueue } from './message-queue.js';
 import { checkSchema, judge, toValidationError, type Verdict } from './schema.js';
-import { TimeSlice } from './time-slice.js';
 import type { ValidationError } from './validation-error.js';
 
 type AnyConnection = Connection<unknown, unknown>;
@@ -71,7 +71,6 @@ export function validateMessages<Schema extends StandardSchemaV1, Conn extends A
   }
 
   async function work(conn: Conn, queue: MessageQueue, first: Verdict | Promise<Verdict>): Promise<void> {
-    const slice = new TimeSlice();
     try {
       for (let next = first; ;) {
         const verdict = isPromise<Verdict>(next) ? await within(next, timeout, late) : next;
@@ -80,7 +79,7 @@ export function validateMessages<Schema extends StandardSchemaV1, Conn extends A
         else conn.observe(result);
         const data = queue.shift();
         if (data === undefined) break;
-        if (slice.spent) await slice.renew();
+        if (turnIsSpent()) await yieldTurn();
         next = examine(conn, data);
       }
     } catch (error) {

@@ -1,7 +1,7 @@
 import { HttpError } from '../../server/http-error.js';
 import { refusePrototypeKeys, ShapeMeter, type ShapeLimits } from '../../server/request/shape.js';
 import { quote } from '../../types/errors.js';
-import type { Steps } from './time-slice.js';
+import type { Steps } from './steps.js';
 
 /** What was sent under one name: values, or further names, but not both. */
 class Branch {

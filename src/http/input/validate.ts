@@ -7,7 +7,7 @@ import { TidewireError } from '../../types/errors.js';
 import { readBody, type BodyOptions } from './body.js';
 import { decodeQuery } from './form.js';
 import { checkSchema, judge, toValidationError, type Finding } from './schema.js';
-import { runInSlices } from './time-slice.js';
+import { runSteps } from './steps.js';
 import { namesOf } from './validation-error.js';
 
 export interface RequestSchemas {
@@ -30,7 +30,7 @@ export type Validated<Schemas extends RequestSchemas> = {
 
 const READERS: Record<keyof RequestSchemas, (ctx: AnyContext, options?: BodyOptions) => unknown> = {
   params: (ctx) => ({ ...(ctx.params as object) }),
-  query: (ctx) => runInSlices(decodeQuery(ctx.url, ctx.runtime.limits)),
+  query: (ctx) => runSteps(decodeQuery(ctx.url, ctx.runtime.limits)),
   headers: (ctx) => Object.fromEntries(ctx.headers.keys().map((name) => [name, ctx.header(name)])),
   body: readBody,
 };

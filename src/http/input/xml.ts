@@ -3,7 +3,7 @@ import { SaxesParser } from 'saxes';
 import { HttpError } from '../../server/http-error.js';
 import { refusePrototypeKeys, ShapeMeter, type ShapeLimits } from '../../server/request/shape.js';
 import { quote } from '../../types/errors.js';
-import type { Steps } from './time-slice.js';
+import type { Steps } from './steps.js';
 
 /** The characters that are parsed in one step. */
 const PIECE = 8 * 1024;

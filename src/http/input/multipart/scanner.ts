@@ -1,5 +1,5 @@
 import { HttpError } from '../../../server/http-error.js';
-import { TimeSlice } from '../time-slice.js';
+import { turnIsSpent, yieldTurn } from '../../../types/turn-budget.js';
 
 const CR = Buffer.from('\r');
 const LF = Buffer.from('\n');
@@ -30,7 +30,6 @@ export class PartScanner {
   readonly #boundary: Buffer;
   readonly #delimiter: Buffer;
   readonly #maxHeadSize: number;
-  readonly #slice = new TimeSlice();
   #buffer: Buffer = Buffer.alloc(0);
   /** What is left of a chunk that was larger than a piece. */
   #rest: Buffer | undefined;
@@ -71,7 +70,7 @@ export class PartScanner {
 
   /** After a boundary: the next part's header lines, a character for each byte, or nothing at the end. */
   async head(): Promise<string[] | undefined> {
-    if (this.#slice.spent) await this.#slice.renew();
+    if (turnIsSpent()) await yieldTurn();
     while (this.#buffer.length < 2) await this.#fill();
     if (this.#buffer.toString('latin1', 0, 2) === '--') {
       await this.#end();
@@ -131,7 +130,7 @@ export class PartScanner {
   }
 
   async #nextPiece(): Promise<Buffer | undefined> {
-    if (this.#slice.spent) await this.#slice.renew();
+    if (turnIsSpent()) await yieldTurn();
     const chunk = this.#rest ?? (await this.#chunks.next()).value;
     this.#rest = chunk && chunk.length > PIECE ? chunk.subarray(PIECE) : undefined;
     return chunk?.subarray(0, PIECE);
