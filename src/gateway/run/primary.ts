@@ -111,7 +111,7 @@ class Primary {
     const { process: child } = member.worker;
     const stop = watchdog(
       this.#workerTimeout,
-      async () => (member.figures = await member.calls.ask('figures')),
+      () => member.calls.ask('ping'),
       () => {
         if (this.#stopping) return;
         this.#logger.error({ worker: child.pid }, 'worker did not respond within --worker-timeout');

@@ -19,6 +19,8 @@ export type PrimaryMethods = {
 
 export type WorkerMethods = {
   figures(): Promise<Figures>;
+  /** The reply shows that the event loop turns. */
+  ping(): void;
   stop(signal: Signal): void;
 };
 
@@ -30,6 +32,7 @@ export async function runWorker(settings: Settings, logger: Logger): Promise<num
   const stopped = new Promise<Signal>((resolve) => (stop = resolve));
   const primary: Calls<PrimaryMethods> = new Calls(process as Port, {
     figures: async () => (await starting).gateway.figures,
+    ping: () => undefined,
     stop: (signal: Signal) => stop(signal),
   } satisfies WorkerMethods);
   const starting = primary.ask('port').then((port) =>
