@@ -11,6 +11,7 @@ import type {
 import type { Relay } from '../hub/relay.js';
 import { knownOptions, MAX_DELAY, wholeNumber } from '../types/checks.js';
 import { TidewireError } from '../types/errors.js';
+import { withoutContext } from '../types/scheduling.js';
 import { Channels } from './client/channels.js';
 import { RedisClient } from './client/client.js';
 import { REDIS_OPTIONS, settingsOf, type RedisOptions } from './client/settings.js';
@@ -29,7 +30,7 @@ export interface RedisBrokerOptions extends RedisOptions {
 }
 
 /**
- * Joins the hubs that share a Redis, or a Redis Cluster. It connects on first use, with two connections to each
+ * Joins the hubs that share a Redis: one server, a cluster, or a primary that Sentinel names. It connects on first use, with two connections to each
  * primary, and needs the `ioredis` package.
  *
  * @example
@@ -103,9 +104,9 @@ export class RedisBroker implements Broker {
     this.#channels.reconcile();
     if (!this.#onState) return;
     const lines = [...this.#client.topology.lines, ...this.#channels.lines];
-    const error = lines.find((line) => line.error)?.error;
+    const error = lines.map((line) => line.error ?? line.link?.refusal).find(Boolean);
     // A first attempt, as to a new node of a cluster, changes nothing until it ends.
-    if (error) this.#onState('unavailable', error);
-    else if (lines.every((line) => line.link)) this.#onState('ready');
+    if (error) withoutContext(this.#onState, 'unavailable', error);
+    else if (lines.every((line) => line.link)) withoutContext(this.#onState, 'ready');
   }
 }

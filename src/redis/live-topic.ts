@@ -2,7 +2,10 @@ import type { Entry, Page, PageLimit, Position, TopicListener } from '../hub/bro
 import { isAfter } from '../hub/feed.js';
 import { noop } from '../types/checks.js';
 import { toError } from '../types/errors.js';
+import { nextTurn, withoutContext } from '../types/scheduling.js';
+import { Slice } from '../types/slice.js';
 import type { ChannelListener, Channels } from './client/channels.js';
+import { turnIsSpent } from './client/pace.js';
 import { decodeLive, type LiveEntry } from './record.js';
 import type { TopicStore } from './store.js';
 
@@ -41,7 +44,7 @@ export class LiveTopic implements ChannelListener {
   position: Position | undefined;
   readonly #host: TopicHost;
   /** Entries that came ahead of their turn. */
-  #held: Held[] = [];
+  readonly #held = new Slice<Held>();
   #reads = 0;
   #subscribed = false;
   /** Whether `position` was found in Redis since the subscription last broke. */
@@ -69,14 +72,16 @@ export class LiveTopic implements ChannelListener {
 
   interrupted(error: Error): void {
     this.#subscribed = this.#verified = false;
-    this.#takeHeld();
+    this.#dropHeld();
     if (!this.position) this.#fail(error);
   }
 
   message(bytes: Buffer): void {
     const entry = decodeLive(this.name, bytes);
     if (!entry || this.#offer(entry)) return;
-    this.#hold({ entry, bytes: bytes.length + OVERHEAD, reads: this.#reads });
+    // Bytes from the channel are a view of all that came in the same read.
+    const data = typeof entry.data === 'string' ? entry.data : Buffer.from(new Uint8Array(entry.data).buffer);
+    this.#hold({ entry: { ...entry, data }, bytes: bytes.length + OVERHEAD, reads: this.#reads });
     if (!this.#syncing) void this.check();
   }
 
@@ -95,7 +100,7 @@ export class LiveTopic implements ChannelListener {
   close(): void {
     this.listeners.clear();
     this.#subscribed = false;
-    this.#takeHeld();
+    this.#dropHeld();
   }
 
   #has({ epoch, offset }: Position): boolean {
@@ -105,7 +110,7 @@ export class LiveTopic implements ChannelListener {
   /** Ends after a read that begins after this call. */
   #sync(): Promise<void> {
     this.#again = true;
-    return (this.#syncing ??= this.#readOn());
+    return (this.#syncing ??= withoutContext(() => this.#readOn()));
   }
 
   async #readOn(): Promise<void> {
@@ -128,45 +133,56 @@ export class LiveTopic implements ChannelListener {
     this.#again = false;
     if (!asked) {
       this.#restart(await store.head(this.name));
-      this.#complete(read);
-      return;
+      return this.#complete(read);
     }
     const page = await store.read(this.name, asked, PAGE);
     // What the stream has let go may still be on its way over the channel.
     if (page.gap) await channels.flush(this.channel);
-    if (this.#apply(page, asked)) {
-      this.#complete(read);
+    if (await this.#apply(page, asked)) {
+      await this.#complete(read);
     } else {
       this.#again = true;
-      this.#release(0);
+      await this.#release(0);
     }
   }
 
   /** Not left to the end of the reading, which each `reach` of an unverified topic puts off. */
-  #complete(read: number): void {
+  #complete(read: number): Promise<void> {
     this.#verified = this.#subscribed && read > this.#subscribedAt;
-    this.#release(read);
+    return this.#release(read);
   }
 
   /** Tells whether the listeners now have all that the topic had when it was read. */
-  #apply({ gap, from, entries, head }: Page, asked: Position): boolean {
+  async #apply({ gap, from, entries, head }: Page, asked: Position): Promise<boolean> {
     if (gap && this.position !== asked) return head !== undefined && this.#isPast(head);
     if (gap) {
       // The channel may have brought entries from before the first that is kept.
-      const first = this.#held.find(({ entry }) => entry.epoch === from.epoch && !this.#isPast(entry))?.entry;
+      const first = this.#held
+        .all()
+        .find(({ entry }) => entry.epoch === from.epoch && !this.#isPast(entry))?.entry;
       if (first && first.previous < from.offset) {
         this.#restart({ epoch: first.epoch, offset: first.previous });
         return false;
       }
       this.#restart(from);
     }
-    for (const entry of entries) if (isAfter(entry, this.position as Position)) this.#deliver(entry);
+    for (const entry of entries) {
+      if (isAfter(entry, this.position as Position)) this.#deliver(entry);
+      if (turnIsSpent()) await nextTurn();
+    }
     return head !== undefined;
   }
 
   /** Offers the held entries again. Those from before a complete `read` are of a history that is gone. */
-  #release(read: number): void {
-    for (const held of this.#takeHeld()) if (!this.#offer(held.entry) && held.reads >= read) this.#hold(held);
+  async #release(read: number): Promise<void> {
+    const early: Held[] = [];
+    // What comes over the channel meanwhile joins the end of this queue.
+    for (let held = this.#held.shift(); held; held = this.#held.shift()) {
+      this.#host.room += held.bytes;
+      if (!this.#offer(held.entry) && held.reads >= read) early.push(held);
+      if (turnIsSpent()) await nextTurn();
+    }
+    for (const held of early) this.#hold(held);
   }
 
   /** False if the entry is neither the next nor a known one. */
@@ -185,15 +201,12 @@ export class LiveTopic implements ChannelListener {
     if (this.listeners.size === 0) return;
     this.#held.push(held);
     if ((this.#host.room -= held.bytes) >= 0) return;
-    this.#takeHeld();
+    this.#dropHeld();
     this.#again = true;
   }
 
-  #takeHeld(): Held[] {
-    const taken = this.#held;
-    this.#held = [];
-    for (const { bytes } of taken) this.#host.room += bytes;
-    return taken;
+  #dropHeld(): void {
+    for (const { bytes } of this.#held.allAndClear()) this.#host.room += bytes;
   }
 
   #deliver(entry: Entry): void {

@@ -1,5 +1,7 @@
 import type { Page, PageLimit, Position, TopicListener } from '../hub/broker.js';
+import { clearSharedTimeout, nextTurn, setSharedTimeout } from '../types/scheduling.js';
 import type { Channels } from './client/channels.js';
+import { turnIsSpent } from './client/pace.js';
 import type { Settings } from './client/settings.js';
 import { topicKeys } from './layout.js';
 import { LiveTopic, type TopicHost } from './live-topic.js';
@@ -30,7 +32,7 @@ export class LiveTopics implements TopicHost {
     this.channels = channels;
     this.#settings = settings;
     this.#maxIdle = maxIdle;
-    this.#renewal = setInterval(() => void this.#renew(), store.ttl / 4).unref();
+    this.#renewal = setSharedTimeout(() => void this.#renew(), store.ttl / 4).unref();
   }
 
   listen(name: string, listener: TopicListener): void {
@@ -57,12 +59,7 @@ export class LiveTopics implements TopicHost {
   retry(topic: LiveTopic): void {
     if (this.#topics.get(topic.name) !== topic) return;
     this.#failed.add(topic);
-    this.#retry ??= setTimeout(() => {
-      const topics = [...this.#failed];
-      this.#failed.clear();
-      this.#retry = undefined;
-      for (const failed of topics) void failed.check();
-    }, RETRY).unref();
+    this.#retry ??= setSharedTimeout(() => void this.#retryFailed(), RETRY).unref();
   }
 
   drop(topic: LiveTopic): void {
@@ -76,8 +73,8 @@ export class LiveTopics implements TopicHost {
   }
 
   close(): void {
-    clearInterval(this.#renewal);
-    clearTimeout(this.#retry);
+    clearSharedTimeout(this.#renewal);
+    clearSharedTimeout(this.#retry);
     for (const topic of this.#topics.values()) topic.close();
     this.#topics.clear();
   }
@@ -94,8 +91,22 @@ export class LiveTopics implements TopicHost {
     }
   }
 
+  async #retryFailed(): Promise<void> {
+    const topics = [...this.#failed];
+    this.#failed.clear();
+    this.#retry = undefined;
+    for (const topic of topics) {
+      void topic.check();
+      if (turnIsSpent()) await nextTurn();
+    }
+  }
+
   async #renew(): Promise<void> {
+    this.#renewal.refresh();
     const topics = [...this.#topics.values()];
-    while (topics.length > 0) await Promise.all(topics.splice(-RENEWALS).map((topic) => topic.check()));
+    while (topics.length > 0) {
+      await Promise.all(topics.splice(-RENEWALS).map((topic) => topic.check()));
+      if (turnIsSpent()) await nextTurn();
+    }
   }
 }

@@ -1,4 +1,6 @@
 import type { Relay, RelayListener } from '../hub/relay.js';
+import { ownString } from '../types/own-string.js';
+import { withoutContext } from '../types/scheduling.js';
 import type { ChannelListener, Channels } from './client/channels.js';
 import type { RedisClient } from './client/client.js';
 import { relayChannel } from './layout.js';
@@ -38,7 +40,7 @@ class Mailbox implements ChannelListener {
   }
 
   message(data: Buffer): void {
-    for (const { listener } of this.#members) listener.message(data);
+    for (const { listener } of this.#members) withoutContext(() => listener.message(data));
   }
 
   interrupted(error: Error): void {
@@ -49,7 +51,7 @@ class Mailbox implements ChannelListener {
         member.joining.reject(error);
         this.#leave(member);
       } else {
-        member.listener.interrupted(error);
+        withoutContext(() => member.listener.interrupted(error));
       }
     }
   }
@@ -71,7 +73,7 @@ export class RedisRelay implements Relay {
   }
 
   listen(address: string, listener: RelayListener): Promise<() => void> {
-    const channel = relayChannel(this.#client.settings, address);
+    const channel = ownString(relayChannel(this.#client.settings, address));
     const known = this.#mailboxes.get(channel);
     if (known) return known.join(listener);
     const mailbox = new Mailbox(() => {

@@ -1,10 +1,14 @@
 import { Script } from './client/script.js';
 
-// An offset is the server's clock in microseconds, or one more than the last if that is greater. So a server that
-// goes back to an older file gives none out twice. Each entry names the offset before it, which makes a chain:
-// whatever was trimmed, evicted or rolled back shows as a link that does not fit.
+// An offset is the server's clock in microseconds, or just after the last offset if that is later. Each entry names
+// the offset before it, which makes a chain: whatever was trimmed, evicted or rolled back shows as a link that does
+// not fit. All offsets of a topic in one term of a primary leave the same remainder by 8, its lane, and the next term
+// takes another. So whatever the clocks say, a new primary gives out no offset that the old one gave and then lost.
 
-/** Finds or makes the topic's head. KEYS are `TopicKeys`; ARGV starts with the head's life and `history.age`. */
+/**
+ * Finds or makes the topic's head. KEYS are `TopicKeys`; ARGV starts with the head's life and `history.age`. A full
+ * server lets a script go on once it has written, so each branch begins with a write that takes no memory.
+ */
 const HEAD = `
 local head, log, seen = KEYS[1], KEYS[2], KEYS[3]
 local ttl, age, stamp = tonumber(ARGV[1]), tonumber(ARGV[2]), ARGV[#ARGV]
@@ -15,17 +19,30 @@ local function sizeOf(entry) return #entry[2][4] - string.find(entry[2][4], '\\n
 local clock = redis.call('TIME')
 local now = clock[1] * 1000000 + clock[2]
 local cutoff = now - age * 1000
-local run, doubt = string.match(stamp, '^(%w*)(%??)')
-local epoch, last, known, bytes, oldest = unpack(redis.call('HMGET', head, 'epoch', 'offset', 'run', 'bytes', 'oldest'))
+local run, term, doubt, inherited = string.match(stamp, '^(%w*) (%w*) (.) (%w*)$')
+local epoch, last, knownRun, bytes, oldest, knownTerm, lane, fork, keyed =
+  unpack(redis.call('HMGET', head, 'epoch', 'offset', 'run', 'bytes', 'oldest', 'term', 'lane', 'fork', 'keyed'))
+lane = tonumber(lane) or 0
+local function nextOffset()
+  local earliest = math.max(now, last + 1)
+  return whole(earliest + (lane - earliest) % 8)
+end
+
+-- A node that knows nothing of terms leaves the field out, or leaves that of an earlier run.
+if knownTerm and string.sub(knownTerm, 1, #knownRun) ~= knownRun then knownTerm, fork = false, false end
+-- Redis forgets a promotion after a long time without replicas. The term is then the run again, but is no new one.
+local promotedAgain = knownTerm and knownTerm ~= term and term ~= run
 if not epoch then
   epoch, last = string.sub(redis.sha1hex(run .. whole(now)), 1, 10), '0'
-  redis.call('HSET', head, 'epoch', epoch, 'offset', last, 'run', run)
+  redis.call('UNLINK', log)
+  redis.call('HSET', head, 'epoch', epoch, 'offset', last, 'run', run, 'term', term)
   redis.call('PEXPIRE', head, ttl)
-  redis.call('UNLINK', log, seen)
-elseif known ~= run then
-  -- The server before this one may have taken more. An offset with no entry breaks the chain.
-  if doubt ~= '' then last = whole(math.max(now, last + 1)) end
-  redis.call('HSET', head, 'offset', last, 'run', run)
+elseif knownRun ~= run or promotedAgain then
+  lane, fork = (lane + 1 + now % 7) % 8, last
+  -- The primary before this one may have taken more. An offset with no entry breaks the chain.
+  if doubt == '?' and (knownTerm or knownRun) ~= inherited then last = nextOffset() end
+  redis.call('PEXPIRE', head, ttl, 'GT')
+  redis.call('HSET', head, 'offset', last, 'run', run, 'term', term, 'lane', lane, 'fork', fork)
 end
 `;
 
@@ -37,10 +54,14 @@ end
 export const PUBLISH = new Script(`#!lua
 ${HEAD}
 local maxCount, maxBytes, record, size, key = tonumber(ARGV[3]), tonumber(ARGV[4]), ARGV[5], ARGV[6], ARGV[7]
-local offset = whole(math.max(now, last + 1))
+local offset = nextOffset()
 
 local keyAge = tonumber(ARGV[8])
 if key ~= '' then
+  if (tonumber(keyed) or 0) > now and redis.call('PTTL', seen) == -2 then
+    return redis.error_reply('EVICTED the idempotency keys of this topic were evicted, so a retry cannot be recognized for '
+      .. whole((keyed - now) / 1000) .. ' ms')
+  end
   redis.call('ZREMRANGEBYSCORE', seen, '-inf', whole(now - keyAge * 1000))
   local first = redis.call('ZSCORE', seen, key)
   if first then return { epoch, tonumber(first) } end
@@ -68,7 +89,9 @@ redis.call('PEXPIRE', head, ttl, 'GT')
 -- A script that fails is not undone, so the key comes after the message.
 if key ~= '' then
   redis.call('ZADD', seen, offset, key)
-  redis.call('PEXPIRE', seen, keyAge)
+  redis.call('HSET', head, 'keyed', whole(now + keyAge * 1000))
+  -- The volatile-ttl policy evicts what expires first, which should be streams and then heads.
+  redis.call('PEXPIRE', seen, ttl + keyAge)
   redis.call('ZREMRANGEBYRANK', seen, 0, whole(-1 - ARGV[9]))
 end
 redis.call('SPUBLISH', KEYS[4], epoch .. ' ' .. offset .. ' ' .. last .. ' ' .. record)
@@ -85,6 +108,11 @@ local after = ARGV[3] == epoch and tonumber(ARGV[4]) or 0
 local count, room = tonumber(ARGV[5]), tonumber(ARGV[6])
 local page = { epoch, tonumber(last), tonumber(last) }
 if count == 0 or after == page[2] then return page end
+
+-- A cursor at a message that the last primary lost may be above the offsets that this one has given out since.
+if fork and after > tonumber(fork) and after % 8 ~= lane and #redis.call('XRANGE', log, whole(after), whole(after)) == 0 then
+  after = tonumber(fork)
+end
 
 local previous
 local average = (tonumber(bytes) or 0) / math.max(redis.call('XLEN', log), 1) + 1

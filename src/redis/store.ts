@@ -1,8 +1,10 @@
 import type { Entry, HistoryLimits, IdempotencyLimits, Page, PageLimit, Position } from '../hub/broker.js';
 import { noop } from '../types/checks.js';
+import { setSharedImmediate } from '../types/scheduling.js';
 import { Slice } from '../types/slice.js';
 import type { RedisClient } from './client/client.js';
 import { unavailable } from './client/errors.js';
+import { turnIsSpent } from './client/pace.js';
 import { topicKeys } from './layout.js';
 import { decodeRecord, encodeRecord } from './record.js';
 import { FORGET, PUBLISH, READ } from './scripts.js';
@@ -77,7 +79,10 @@ export class TopicStore {
   }
 
   #passTurn(): void {
-    if (this.#reading-- > MAX_READING) this.#turns.shift()?.();
+    const next = this.#reading-- > MAX_READING ? this.#turns.shift() : undefined;
+    // While Redis is down each read fails at once, so the whole queue would run without a break.
+    if (next && turnIsSpent()) setSharedImmediate(next);
+    else next?.();
   }
 
   async #read(topic: string, after: Position, { count, bytes }: PageLimit): Promise<Page> {

@@ -205,13 +205,9 @@ describe('RedisBroker', () => {
       const offset = String(parseInt(digits, 36));
       const run = /run_id:(\w{12})/.exec(await redis.call('info'))[1];
       const stem = 'tidewire:1:{%7ba%7d%25}';
-      assert.deepEqual(await redis.call('hgetall', `${stem}:head`), {
-        epoch,
-        offset,
-        run,
-        bytes: '2',
-        oldest: offset,
-      });
+      const { keyed, ...head } = await redis.call('hgetall', `${stem}:head`);
+      assert.deepEqual(head, { epoch, offset, run, term: run, bytes: '2', oldest: offset });
+      assert.equal(Math.round((keyed - offset) / 1000), 300_000);
       assert.deepEqual(await redis.call('xrange', `${stem}:log`, '-', '+'), [
         [`${offset}-0`, ['p', '0', 'r', 't"me"\né']],
       ]);
@@ -308,6 +304,9 @@ describe('RedisBroker', () => {
       for (const [options, name] of [
         ...[undefined, 7, at, `http://${at}`, `redis://${at}/x`, `redis://${at}?db=1`, `redis://%${at}`].map(
           (bad) => [{ url: bad }, 'url'],
+        ),
+        ...['', '/', '/main/x', ',/main', ',b:port/main', '/main?password=secret', '/main#', '/%'].map(
+          (rest) => [{ url: `redis+sentinel://${at}${rest}` }, 'url'],
         ),
         [`redis://${at}`, 'url'],
         ...Object.entries({

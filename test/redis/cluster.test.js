@@ -3,8 +3,18 @@ import { setImmediate as nextTurn } from 'node:timers/promises';
 
 import { cursorOf } from '../hub/support.js';
 import { range } from '../support/inbox.js';
-import { joinCluster, startCluster, until } from '../support/redis.js';
-import { DURABLE, follow, GAP, node, publishAll, reaches, replay, UNAVAILABLE } from './support.js';
+import { joinCluster, replicated, startCluster, until } from '../support/redis.js';
+import {
+  DURABLE,
+  follow,
+  GAP,
+  node,
+  publishAll,
+  publishSoon,
+  reaches,
+  replay,
+  UNAVAILABLE,
+} from './support.js';
 
 const slotOf = (server, topic) => server.call('cluster', 'keyslot', topic);
 
@@ -108,6 +118,25 @@ describe('RedisBroker on a cluster', () => {
     await until(() => hub.publish('t', 'after').catch(() => false));
     await hub.ready();
     assert.deepEqual(await replay(hub, 't', after), [GAP, 'after']);
+  });
+
+  it('gives no gap when the primary hands over to its replica', async function () {
+    const cluster = await startCluster(this, 1);
+    const [primary] = cluster.nodes;
+    const replica = await joinCluster(this, cluster);
+    await replica.call('cluster', 'replicate', primary.id);
+    await replicated(primary, replica);
+    await until(async () => /slave/.test(await primary.call('cluster', 'nodes')));
+    const [hub, other] = range(2, () => node(cluster));
+    const { inbox } = await follow(hub, 't');
+    const [after] = await publishAll(other, 't', ['before']);
+    await replica.call('cluster', 'failover');
+    await until(async () => /role:slave/.test(await primary.call('info')));
+    await publishSoon(other, 't', 'after');
+    assert.deepEqual(
+      [await inbox.take(2), await replay(other, 't', after)],
+      range(2, () => ['before', 'after']),
+    );
   });
 
   it('goes on at a replica that takes over, and tells that the last messages may be lost', async function () {

@@ -2,14 +2,9 @@ import assert from 'node:assert/strict';
 
 import { MemoryBroker } from 'tidewire';
 
-import { Inbox, range } from '../support/inbox.js';
+import { range } from '../support/inbox.js';
 import { redisBroker, startCluster, startRedis, until } from '../support/redis.js';
-
-async function listen(relay, address) {
-  const [messages, interruptions] = [new Inbox(), new Inbox()];
-  const stop = await relay.listen(address, { message: messages.push, interrupted: interruptions.push });
-  return { messages, interruptions, stop };
-}
+import { listen } from './support.js';
 
 const pairOn = (server) => range(2, () => redisBroker(server).relay);
 

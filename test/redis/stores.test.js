@@ -5,23 +5,15 @@ import { readFileSync } from 'node:fs';
 import { rateLimit, session } from 'tidewire/middleware';
 import { RedisRateLimitStore, RedisSessionStore } from 'tidewire/redis';
 
-import { afterTest } from '../support/cleanup.js';
 import { request } from '../support/http.js';
 import { range } from '../support/inbox.js';
 import { assertRefuses, cookieOf } from '../support/middleware.js';
 import { startCluster, startRedis, until } from '../support/redis.js';
 import { serve } from '../support/server.js';
 import { rateLimitStoreSuite, sessionStoreSuite } from '../support/stores.js';
-import { UNAVAILABLE } from './support.js';
+import { storesOn, UNAVAILABLE } from './support.js';
 
 const LONG = 60_000;
-
-function storesOn({ url }, options) {
-  const sessions = new RedisSessionStore({ url, ...options });
-  const counts = new RedisRateLimitStore({ url, ...options });
-  afterTest(() => Promise.all([sessions.close(), counts.close()]));
-  return { sessions, counts };
-}
 
 /** A server with stores, and so connections, of its own. */
 async function site(redis) {

@@ -1,10 +1,12 @@
 import { once } from 'node:events';
 import { connect, createServer } from 'node:net';
 
+import { RedisRateLimitStore, RedisSessionStore } from 'tidewire/redis';
+
 import { cursorOf, Session } from '../hub/support.js';
 import { afterTest } from '../support/cleanup.js';
 import { Inbox } from '../support/inbox.js';
-import { redisBroker } from '../support/redis.js';
+import { redisBroker, until } from '../support/redis.js';
 import { makeHub } from '../support/server.js';
 
 export const UNAVAILABLE = { code: 'ERR_BROKER_UNAVAILABLE' };
@@ -13,17 +15,22 @@ export const GAP = Symbol('gap');
 export const DURABLE = { appendOnly: true, args: ['--appendfsync', 'always'] };
 
 /** A way to a server on which commands take `delay` milliseconds. */
-export async function distant({ port }, delay) {
+export function distant(server, delay) {
+  return through(server, (bytes, far) => setTimeout(() => far.write(bytes), delay).unref());
+}
+
+/** A way to a server on which `forward` gets each piece of a command, the server's socket and the client's. */
+export async function through({ port }, forward) {
   const server = createServer({ noDelay: true }, (near) => {
     const far = connect({ port, host: '127.0.0.1', noDelay: true });
-    near.on('data', (bytes) => setTimeout(() => far.write(bytes), delay).unref());
+    near.on('data', (bytes) => forward(bytes, far, near));
     far.pipe(near);
     for (const socket of [near, far])
       socket.on('error', () => {}).on('close', () => [near, far].forEach((end) => end.destroy()));
   });
   await once(server.listen(0, '127.0.0.1'), 'listening');
   afterTest(() => void server.close());
-  return server.address();
+  return { ...server.address(), url: `redis://127.0.0.1:${server.address().port}` };
 }
 
 /** A hub on a server, a cluster or a proxy. Its errors are in `errors`. */
@@ -31,6 +38,24 @@ export function node(server, { history = true, idempotency, ...options } = {}) {
   const errors = new Inbox();
   const hub = makeHub({ history, idempotency, broker: redisBroker(server, options) });
   return Object.assign(hub.on('error', errors.push), { errors });
+}
+
+export function storesOn({ url }, options) {
+  const sessions = new RedisSessionStore({ url, ...options });
+  const counts = new RedisRateLimitStore({ url, ...options });
+  afterTest(() => Promise.all([sessions.close(), counts.close()]));
+  return { sessions, counts };
+}
+
+export async function listen(relay, address) {
+  const [messages, interruptions] = [new Inbox(), new Inbox()];
+  const stop = await relay.listen(address, { message: messages.push, interrupted: interruptions.push });
+  return { messages, interruptions, stop };
+}
+
+/** Publishes once, however many attempts that takes. */
+export function publishSoon(hub, topic, data) {
+  return until(() => hub.publish(topic, data, { idempotencyKey: data }).catch(() => false));
 }
 
 /** A subscriber that has started. Its inbox has the payloads, and `GAP` for each gap. */

@@ -1,7 +1,7 @@
 // Real Redis servers, each on a free loopback port and in a folder of its own. They end with the test.
 import { spawn } from 'node:child_process';
 import { once } from 'node:events';
-import { readdirSync, rmSync } from 'node:fs';
+import { readdirSync, rmSync, writeFileSync } from 'node:fs';
 import { connect, createServer } from 'node:net';
 import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
@@ -36,15 +36,17 @@ class RedisServer {
   #child;
   #admin;
 
-  constructor(program, port, { appendOnly = false, password, args = [] }) {
+  constructor(program, port, { appendOnly = false, password, config, args = [] }) {
     this.port = port;
     this.folder = tempFolder();
     this.url = `redis://${password ? `:${encodeURIComponent(password)}@` : ''}${HOST}:${port}`;
     this.#program = program;
     this.#password = password;
+    const file = join(this.folder, 'sentinel.conf');
+    if (config) writeFileSync(file, config.join('\n'));
     this.#args = [
-      ...['--port', port, '--bind', HOST, '--dir', this.folder, '--save', ''],
-      ...['--appendonly', appendOnly ? 'yes' : 'no'],
+      ...(config ? [file, '--sentinel'] : ['--save', '', '--appendonly', appendOnly ? 'yes' : 'no']),
+      ...['--port', port, '--bind', HOST, '--dir', this.folder, '--repl-diskless-sync-delay', 0],
       ...(password ? ['--requirepass', password] : []),
       ...args,
     ].map(String);
@@ -58,7 +60,10 @@ class RedisServer {
     const child = (this.#child = spawn(this.#program, this.#args, { stdio: ['ignore', 'pipe', 'inherit'] }));
     let log = '';
     await new Promise((resolve, reject) => {
-      child.stdout.on('data', (text) => /ready to accept connections/i.test((log += text)) && resolve());
+      child.stdout.on(
+        'data',
+        (text) => /ready to accept connections|\+monitor/i.test((log += text)) && resolve(),
+      );
       child.on('error', reject).on('close', () => reject(new Error(`redis-server ended:\n${log}`)));
     });
   }
@@ -89,6 +94,8 @@ class RedisServer {
 
   /** Runs a command on a connection of the test's own. */
   call(name, ...args) {
+    // Sentinel closes the connections of a server that it promotes or demotes.
+    if (this.#admin?.status === 'end') this.#admin = undefined;
     this.#admin ??= new Redis({
       host: HOST,
       port: this.port,
@@ -116,7 +123,7 @@ class RedisServer {
   }
 }
 
-/** Options: `appendOnly`, `password`, and more `args` for redis-server. */
+/** Options: `appendOnly`, `password`, more `args` for redis-server, and the `config` lines that make it a Sentinel. */
 export async function startRedis(test, options = {}) {
   const program = need(test, 'redis-server', 'valkey-server');
   for (let tries = 1; ; tries++) {
@@ -129,6 +136,35 @@ export async function startRedis(test, options = {}) {
       if (tries === 3) throw error;
     }
   }
+}
+
+/** Waits until the replica has all that the primary has written. */
+export async function replicated(primary, replica) {
+  const offset = async (server) => Number(/master_repl_offset:(\d+)/.exec(await server.call('info'))[1]);
+  await until(async () => /master_link_status:up/.test(await replica.call('info')));
+  const written = await offset(primary);
+  await until(async () => (await offset(replica)) >= written);
+}
+
+/** A primary and its replica. */
+export async function startPair(test, options = {}) {
+  const args = [...(options.password ? ['--masterauth', options.password] : []), ...(options.args ?? [])];
+  const primary = await startRedis(test, { ...options, args });
+  const replica = await startRedis(test, { ...options, args: [...args, '--replicaof', HOST, primary.port] });
+  await replicated(primary, replica);
+  return { primary, replica };
+}
+
+/** A Sentinel that monitors `primary` as "main", and needs no other's vote. */
+export function startSentinel(test, primary, { password, primaryPassword, epoch = 0, args } = {}) {
+  const config = [
+    `sentinel monitor main ${HOST} ${primary.port} 1`,
+    'sentinel down-after-milliseconds main 1000',
+    'sentinel failover-timeout main 3000',
+    `sentinel config-epoch main ${epoch}`,
+    ...(primaryPassword ? [`sentinel auth-pass main ${primaryPassword}`] : []),
+  ];
+  return startRedis(test, { password, config, args });
 }
 
 async function startClusterNode(test, others, options) {
@@ -178,13 +214,21 @@ export function redisBroker({ url }, options) {
   return broker;
 }
 
-/** A way to a server that a test can break: `cut` drops what is open, and `mute` loses the server's answers. */
+/**
+ * A way to a server that a test can break: `cut` drops what is open, `mute` loses the server's answers, and `target`
+ * is the port that new connections lead to.
+ */
 export async function redisProxy({ port }) {
   const sockets = new Set();
-  const proxy = { blocked: false, mute: false, cut: () => sockets.forEach((socket) => socket.destroy()) };
+  const proxy = {
+    target: port,
+    blocked: false,
+    mute: false,
+    cut: () => sockets.forEach((socket) => socket.destroy()),
+  };
   const server = createServer({ noDelay: true }, (near) => {
     if (proxy.blocked) return near.destroy();
-    const far = connect({ port, host: HOST, noDelay: true });
+    const far = connect({ port: proxy.target, host: HOST, noDelay: true });
     near.pipe(far).on('data', (bytes) => proxy.mute || near.write(bytes));
     for (const socket of [near, far]) {
       sockets.add(socket.on('error', () => {}));

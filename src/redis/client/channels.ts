@@ -1,6 +1,8 @@
 import { noop } from '../../types/checks.js';
+import { clearSharedTimeout, nextTurn, setSharedTimeout, withoutContext } from '../../types/scheduling.js';
 import { fromDriver, replyCode, unavailable } from './errors.js';
 import type { Link } from './link.js';
+import { turnIsSpent } from './pace.js';
 import { Pool, type Line } from './pool.js';
 import type { Settings } from './settings.js';
 import type { Topology } from './topology.js';
@@ -34,13 +36,16 @@ export class Channels {
   readonly #pool: Pool;
   #retry: NodeJS.Timeout | undefined;
   #delay = FIRST_RETRY;
+  #placing = false;
+  /** Whether a connection or an owner may have changed since the present pass over the channels began. */
+  #stale = false;
   #closed = false;
 
   /** `changed` must lead to `reconcile`, as must a change of the topology. */
   constructor(settings: Settings, topology: Topology, changed: () => void) {
     this.#settings = settings;
     this.#topology = topology;
-    this.#pool = new Pool(settings, {
+    this.#pool = new Pool(settings, topology.servers, {
       changed,
       message: (name, data) => this.#channels.get(name)?.listener.message(data),
       moved: (address) => this.#retrySoon(address),
@@ -63,7 +68,7 @@ export class Channels {
       redirected: false,
     };
     this.#channels.set(name, channel);
-    this.#place(channel);
+    withoutContext(() => this.#place(channel));
   }
 
   /** The listener hears no more from now on. Resolves when Redis knows, and never rejects. */
@@ -86,17 +91,30 @@ export class Channels {
   reconcile(): void {
     if (this.#closed) return;
     this.#pool.keep(this.#topology.primaries);
-    for (const channel of this.#channels.values()) this.#place(channel);
+    this.#stale = true;
+    if (!this.#placing) withoutContext(() => void this.#placeAll());
   }
 
   close(): void {
     this.#closed = true;
-    clearTimeout(this.#retry);
+    clearSharedTimeout(this.#retry);
     this.#pool.close();
     const error = unavailable('the client is closed');
     for (const { confirmed, listener } of this.#channels.values())
       if (!confirmed) listener.interrupted(error);
     this.#channels.clear();
+  }
+
+  async #placeAll(): Promise<void> {
+    this.#placing = true;
+    while (this.#stale) {
+      this.#stale = false;
+      for (const channel of this.#channels.values()) {
+        this.#place(channel);
+        if (turnIsSpent()) await nextTurn();
+      }
+    }
+    this.#placing = false;
   }
 
   #place(channel: Channel): void {
@@ -105,7 +123,8 @@ export class Channels {
     if (link && link === channel.link) return;
     if (!error) channel.link?.call('sunsubscribe', [channel.name]).catch(noop);
     channel.link = undefined;
-    if (error || channel.confirmed) this.#interrupt(channel, error ?? unavailable('a slot has moved'));
+    if (error || channel.confirmed)
+      this.#interrupt(channel, error ?? unavailable('the channel has moved to another connection'));
     if (link && this.#channels.get(channel.name) === channel) this.#subscribe(channel, link);
   }
 
@@ -139,7 +158,7 @@ export class Channels {
 
   /** The node that let a slot go is the first to know who has it. */
   #retrySoon(asked: string): void {
-    this.#retry ??= setTimeout(() => {
+    this.#retry ??= setSharedTimeout(() => {
       this.#retry = undefined;
       this.#delay = Math.min(this.#delay * 2, LAST_RETRY);
       const link = this.#topology.pool.links.find(({ address }) => address === asked);

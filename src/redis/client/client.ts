@@ -1,9 +1,11 @@
-import { setTimeout as sleep } from 'node:timers/promises';
+import { performance } from 'node:perf_hooks';
 
 import { noop } from '../../types/checks.js';
 import { toError } from '../../types/errors.js';
+import { setSharedImmediate, setSharedTimeout, withoutContext } from '../../types/scheduling.js';
 import { fromDriver, replyCode, unavailable } from './errors.js';
-import { requireDriver, type Argument, type Link } from './link.js';
+import { requireDriver, sizeOf, type Argument, type Link } from './link.js';
+import { turnIsSpent } from './pace.js';
 import { Script } from './script.js';
 import type { Settings } from './settings.js';
 import { resolve } from './slots.js';
@@ -41,6 +43,8 @@ export class RedisClient {
   #waiting: Command[] = [];
   /** Connections on which a command was turned away, and later ones may yet be. */
   readonly #redirecting = new Set<Link>();
+  /** Whether the commands that wait are left to the next turn of the event loop. */
+  #yielding = false;
   #order = 0;
   #pending = 0;
   #pendingBytes = 0;
@@ -79,8 +83,7 @@ export class RedisClient {
 
   async #submit(key: string, what: string | Script, args: Argument[]): Promise<unknown> {
     const { maxPending, maxPendingBytes } = this.settings;
-    let bytes = 0;
-    for (const arg of args) if (typeof arg !== 'number') bytes += Buffer.byteLength(arg);
+    const bytes = sizeOf(args);
     if (this.#closing) throw unavailable('the client is closed');
     if (this.#pending >= maxPending) throw unavailable(`${maxPending} commands await an answer (maxPending)`);
     if (this.#pendingBytes + bytes > maxPendingBytes)
@@ -99,7 +102,7 @@ export class RedisClient {
   }
 
   #route(command: Command): void {
-    if (this.#redirecting.size > 0) return void this.#waiting.push(command);
+    if (this.#redirecting.size > 0 || this.#yielding) return void this.#waiting.push(command);
     const { topology } = this;
     const { link, error } = command.asking
       ? topology.lineToImporter(command.asking)
@@ -128,12 +131,12 @@ export class RedisClient {
       command.asking = resolve(toError(error).message.split(' ')[2] as string, link.address);
     this.#waiting.push(command);
     const pause = ++command.redirects > PROMPT_REDIRECTS;
-    if (!this.#redirecting.has(link)) void this.#redirect(link, code, pause);
+    if (!this.#redirecting.has(link)) withoutContext(() => void this.#redirect(link, code, pause));
   }
 
   async #redirect(link: Link, code: string | undefined, pause: boolean): Promise<void> {
     this.#redirecting.add(link);
-    if (pause) await sleep(PAUSE);
+    if (pause) await new Promise<void>((resolve) => setSharedTimeout(resolve, PAUSE));
     // This answer comes after those of all commands sent so far, which can then go out again in their order.
     await (code === 'MOVED' ? this.topology.refresh(link) : link.call('ping', []).catch(noop));
     this.#redirecting.delete(link);
@@ -141,14 +144,27 @@ export class RedisClient {
   }
 
   #flush(): void {
+    if (this.#yielding) return;
     const commands = this.#waiting.sort((a, b) => a.order - b.order);
     this.#waiting = [];
     const atOwner = new Set<string>();
-    for (const command of commands) {
+    for (const [index, command] of commands.entries()) {
       // By going straight to the importing node, it would overtake an earlier command.
       if (atOwner.has(command.key)) command.asking = undefined;
       if (!command.asking) atOwner.add(command.key);
       this.#route(command);
+      // A command that has to wait again costs little, and yielding for it would start this loop over without end.
+      if (this.#waiting.at(-1) === command) continue;
+      if (index + 1 < commands.length && turnIsSpent()) return this.#yield(commands.slice(index + 1));
     }
+  }
+
+  #yield(rest: Command[]): void {
+    this.#waiting = this.#waiting.concat(rest);
+    this.#yielding = true;
+    setSharedImmediate(() => {
+      this.#yielding = false;
+      this.#flush();
+    });
   }
 }

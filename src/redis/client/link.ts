@@ -4,8 +4,18 @@ import type { Redis } from 'ioredis';
 
 import { isInstalled, loadPeer, noProvider } from '../../types/load-peer.js';
 import { noop } from '../../types/checks.js';
+import {
+  clearSharedTimeout,
+  setSharedImmediate,
+  setSharedTimeout,
+  withoutContext,
+} from '../../types/scheduling.js';
+import { Slice } from '../../types/slice.js';
 import { fromDriver, replyCode, unavailable } from './errors.js';
-import type { Script } from './script.js';
+import { turnIsSpent } from './pace.js';
+import { Script } from './script.js';
+import { parseInfo, type ServerInfo } from './server-info.js';
+import type { Servers } from './servers.js';
 import { splitAddress, type Settings } from './settings.js';
 
 export type Argument = string | number | Buffer;
@@ -14,6 +24,8 @@ export interface LinkEvents {
   ready(): void;
   /** Called once, with or without `ready` before it. */
   lost(error: Error): void;
+  /** `refusal` or the server's role has changed. Only a connection that has this listener keeps asking for them. */
+  status?: (() => void) | undefined;
   message?: ((channel: string, data: Buffer) => void) | undefined;
   /** Redis has ended a subscription, or refused one, as it does when the slot has another owner. */
   moved?: ((address: string) => void) | undefined;
@@ -21,6 +33,21 @@ export interface LinkEvents {
 
 /** Silence is counted in ticks and not by the clock, so that a stalled event loop is not taken for Redis. */
 const TICKS = 4;
+/**
+ * The bytes of a command that earn it one more tick. Redis is silent until it has the whole command, and Node cannot
+ * see how far the bytes are that the kernel or a proxy has taken.
+ */
+const BYTES_PER_TICK = 16 * 1024;
+/** The answers of a server that takes no writes: it is full, cannot save, or has too few replicas. */
+const REFUSALS: readonly unknown[] = ['OOM', 'MISCONF', 'NOREPLICAS'];
+/** Its first line declares that it may write, so Redis refuses it whenever it would refuse a publish. */
+const PROBE = new Script('#!lua\nreturn 1');
+
+export function sizeOf(args: readonly Argument[]): number {
+  let bytes = 0;
+  for (const arg of args) if (typeof arg !== 'number') bytes += Buffer.byteLength(arg);
+  return bytes;
+}
 
 export function requireDriver(): void {
   if (!isInstalled('ioredis')) throw noProvider('tidewire/redis needs ioredis. Run: npm install ioredis');
@@ -28,28 +55,46 @@ export function requireDriver(): void {
 
 /** One connection, used until it breaks. ioredis speaks the protocol, but never queues, resends or reconnects. */
 export class Link {
-  /** Whether the server is a node of a cluster. */
-  clustered = false;
-  /** Names this run of the server. It ends in `?` if the data that it took over may lack the latest writes. */
+  /** Describes the server to a script. See `Servers.stamp`. */
   stamp = '';
+  /** Why the server takes no writes, while it takes none. */
+  refusal: Error | undefined;
   readonly address: string;
   readonly #settings: Settings;
+  readonly #servers: Servers;
   readonly #events: LinkEvents;
   readonly #scripts = new Set<Script>();
+  /** The size of each command that awaits its answer, oldest first. */
+  readonly #unanswered = new Slice<number>();
   #redis: Redis | undefined;
+  #info: ServerInfo | undefined;
+  #inspection: Promise<void> | undefined;
   #timer: NodeJS.Timeout | undefined;
   #error: Error | undefined;
   #ready = false;
   #corked = false;
-  #unanswered = 0;
+  /** Whether a write was refused since the last probe was sent. */
+  #refused = false;
   #bytesRead = 0;
+  #ticks = 0;
   #silence = 0;
 
-  constructor(address: string, settings: Settings, events: LinkEvents) {
+  constructor(address: string, settings: Settings, servers: Servers, events: LinkEvents) {
     this.address = address;
     this.#settings = settings;
+    this.#servers = servers;
     this.#events = events;
-    this.#open().catch((error: unknown) => this.destroy(error));
+    withoutContext(() => void this.#open().catch((error: unknown) => this.destroy(error)));
+  }
+
+  /** Whether the server is a node of a cluster. */
+  get clustered(): boolean {
+    return this.#info?.clustered ?? false;
+  }
+
+  /** Whether the server has been silent for longer than `timeout`. */
+  get overdue(): boolean {
+    return this.#silence > TICKS;
   }
 
   /** Strings in the answer are Buffers. The commands of one turn of the event loop share a write. */
@@ -58,23 +103,35 @@ export class Link {
     if (!this.#corked) {
       this.#corked = true;
       redis.stream.cork();
-      setImmediate(() => {
+      setSharedImmediate(() => {
         this.#corked = false;
         redis.stream.uncork();
       });
     }
-    if (this.#unanswered++ === 0) this.#silence = 0;
+    if (this.#unanswered.push(sizeOf(args)) === 1) this.#silence = 0;
     try {
       return await redis.callBuffer(name, args);
     } catch (error) {
       const code = replyCode(error);
       if (code === 'NOSCRIPT') this.#scripts.clear();
-      // The server was made a replica. Its name may lead to the new primary by now.
-      if (code === 'READONLY') this.destroy(error);
+      if (REFUSALS.includes(code)) this.#refused = true;
+      if (REFUSALS.includes(code) || code === 'READONLY') void this.inspect();
       throw this.#error && !code ? this.#error : error;
     } finally {
-      this.#unanswered--;
+      this.#unanswered.shift();
     }
+  }
+
+  /** Asks the server what it is now, and ends the connection if it is of no more use. Never rejects. */
+  inspect(): Promise<void> {
+    return (this.#inspection ??= withoutContext(() =>
+      this.#inspect()
+        .catch((error: unknown) => {
+          // An error from Redis, as while a script keeps it busy, says nothing against a connection that is in use.
+          if (!this.#ready || !replyCode(error)) this.destroy(error);
+        })
+        .finally(() => (this.#inspection = undefined)),
+    ));
   }
 
   /** The sharded channels that Redis has confirmed, and not ended since. */
@@ -93,7 +150,8 @@ export class Link {
   destroy(reason: unknown): void {
     if (this.#error) return;
     this.#error = fromDriver(reason, this.address, this.#settings);
-    clearInterval(this.#timer);
+    clearSharedTimeout(this.#timer);
+    this.#servers.forget(this);
     this.#redis?.disconnect();
     this.#socket?.destroy();
     this.#events.lost(this.#error);
@@ -134,36 +192,61 @@ export class Link {
     redis.on('smessageBuffer', (channel: Buffer, data: Buffer) => {
       if (!this.#error) this.#events.message?.(channel.toString(), data);
     });
-    this.#timer = setInterval(() => this.#tick(), timeout / TICKS).unref();
+    this.#timer = setSharedTimeout(() => this.#tick(), timeout / TICKS).unref();
     await redis.connect();
-    this.#inspect(String(await this.call('info', [])));
-  }
-
-  #inspect(info: string): void {
-    const field = (name: string): string => new RegExp(`^${name}:(.*)`, 'm').exec(info)?.[1] ?? '';
-    if (this.#error) return;
-    this.clustered = field('cluster_enabled') === '1';
-    if (parseInt(field('redis_version')) < 7) throw new Error('version 7 or later is needed');
-    if (field('loading') === '1') throw new Error('it is loading its data');
-    if (!this.clustered && field('role') === 'slave') throw new Error('it is a replica');
-    // A node of a cluster that loaded nothing can have another's keys only from a migration, which loses none.
-    const snapshot =
-      field('aof_enabled') === '0' && !(this.clustered && field('rdb_last_load_keys_loaded') === '0');
-    // A replica gets commands only once it has been promoted, which this connection outlives.
-    const promoted = field('role') === 'slave' || /[^0]/.test(field('master_replid2'));
-    this.stamp = field('run_id').slice(0, 12) + (snapshot || promoted ? '?' : '');
+    const { stream } = redis;
+    // Node would otherwise read megabytes, and have them all handled, before it serves another socket.
+    stream.on('data', () => {
+      if (!turnIsSpent()) return;
+      stream.pause();
+      setSharedImmediate(() => stream.resume());
+    });
+    await this.inspect();
+    if (!this.#isOpen()) return;
     this.#ready = true;
     this.#events.ready();
   }
 
+  /** A method, because the compiler would take a field to be unchanged across the calls that end the connection. */
+  #isOpen(): boolean {
+    return !this.#error;
+  }
+
+  async #inspect(): Promise<void> {
+    const [before, refusedBefore] = [this.#info, this.refusal !== undefined];
+    const info = (this.#info = parseInfo(String(await this.call('info', []))));
+    if (this.#isOpen()) this.#servers.observe(this, info);
+    this.stamp = this.#servers.stamp(info);
+    if (!this.#isOpen() || !this.#events.status) return;
+    if (this.#refused || info.overMemoryLimit) this.refusal = await this.#probe();
+    const changed = info.replica !== before?.replica || refusedBefore !== (this.refusal !== undefined);
+    if (changed && this.#ready && this.#isOpen()) this.#events.status();
+  }
+
+  async #probe(): Promise<Error | undefined> {
+    this.#refused = false;
+    this.load(PROBE);
+    try {
+      await this.call('evalsha', [PROBE.sha, 0]);
+    } catch (error) {
+      const code = replyCode(error);
+      if (REFUSALS.includes(code)) return unavailable(`it takes no writes (${String(code)})`, this.address);
+    }
+    return undefined;
+  }
+
   #tick(): void {
+    this.#timer?.refresh();
     const bytesRead = this.#socket?.bytesRead ?? 0;
     this.#silence = bytesRead === this.#bytesRead ? this.#silence + 1 : 0;
     this.#bytesRead = bytesRead;
-    if (this.#ready && this.#unanswered === 0) {
-      if (this.#silence >= TICKS / 2) this.call('ping', []).catch(noop);
-    } else if (this.#silence > TICKS) {
-      this.destroy(unavailable(`no answer in ${this.#settings.timeout} ms (timeout)`, this.address));
+    if (this.#silence > TICKS + Math.floor((this.#unanswered.at(0) ?? 0) / BYTES_PER_TICK)) {
+      const error = unavailable(`no answer in ${this.#settings.timeout} ms (timeout)`, this.address);
+      this.destroy(error);
+      this.#servers.timedOut(this.address, error);
+    } else if (this.#ready && ++this.#ticks % (TICKS / 2) === 0) {
+      if (this.#events.status) void this.inspect();
+      else if (this.#unanswered.length === 0) this.call('ping', []).catch(noop);
     }
   }
 }

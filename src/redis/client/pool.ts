@@ -1,8 +1,10 @@
+import { clearSharedTimeout, setSharedTimeout } from '../../types/scheduling.js';
 import { unavailable } from './errors.js';
 import { Link, type LinkEvents } from './link.js';
+import type { Servers } from './servers.js';
 import type { Settings } from './settings.js';
 
-export interface PoolEvents extends Pick<LinkEvents, 'message' | 'moved'> {
+export interface PoolEvents extends Pick<LinkEvents, 'status' | 'message' | 'moved'> {
   /** A line came up, went down, or failed to come back. */
   changed(): void;
 }
@@ -26,10 +28,12 @@ const LAST_RETRY = 1000;
 export class Pool {
   readonly #lines = new Map<string, KeptLine>();
   readonly #settings: Settings;
+  readonly #servers: Servers;
   readonly #events: PoolEvents;
   #closed = false;
 
-  constructor(settings: Settings, events: PoolEvents) {
+  constructor(settings: Settings, servers: Servers, events: PoolEvents) {
+    this.#servers = servers;
     this.#settings = settings;
     this.#events = events;
   }
@@ -53,7 +57,7 @@ export class Pool {
     for (const [address, line] of this.#lines) {
       if (addresses.includes(address)) continue;
       this.#lines.delete(address);
-      clearTimeout(line.retry);
+      clearSharedTimeout(line.retry);
       line.attempt?.destroy(unavailable('the connection is no longer in use', address));
     }
     for (const address of addresses) this.line(address);
@@ -65,8 +69,9 @@ export class Pool {
   }
 
   #connect(address: string, line: KeptLine): void {
-    const { message, moved } = this.#events;
-    line.attempt = new Link(address, this.#settings, {
+    const { status, message, moved } = this.#events;
+    line.attempt = new Link(address, this.#settings, this.#servers, {
+      status,
       message,
       moved,
       ready: () => {
@@ -80,7 +85,7 @@ export class Pool {
         line.error = error;
         if (this.#lines.get(address) !== line) return;
         const delay = Math.min(FIRST_RETRY * 2 ** line.failures++, LAST_RETRY) * (0.5 + Math.random() / 2);
-        line.retry = setTimeout(() => this.#connect(address, line), delay);
+        line.retry = setSharedTimeout(() => this.#connect(address, line), delay);
         this.#events.changed();
       },
     });

@@ -1,6 +1,11 @@
+import { performance } from 'node:perf_hooks';
+
+import { clearSharedTimeout, setSharedTimeout } from '../../types/scheduling.js';
 import { fromDriver, unavailable } from './errors.js';
 import type { Link } from './link.js';
 import { Pool, type Line } from './pool.js';
+import { Sentinels } from './sentinels.js';
+import { Servers } from './servers.js';
 import type { Settings } from './settings.js';
 import { ownersOf, slotOf } from './slots.js';
 
@@ -8,17 +13,21 @@ import { ownersOf, slotOf } from './slots.js';
 const CALM = 5000;
 const TROUBLED = 250;
 
-/** Finds the primaries behind a URL, which is one server or a cluster, and keeps a connection to each. */
+/** Finds the primaries behind a URL, which names one server, a cluster or Sentinels, and keeps a connection to each. */
 export class Topology {
   /** Empty until the first server has answered. */
   primaries: readonly string[] = [];
+  readonly servers = new Servers();
   readonly pool: Pool;
+  readonly #sentinels: Sentinels | undefined;
   readonly #settings: Settings;
   readonly #changed: () => void;
   /** The primary of each slot, in a cluster. */
   #owners: (string | undefined)[] | undefined;
   /** Nodes that are taking over a slot, and when each was last needed. They may own none yet. */
   readonly #importers = new Map<string, number>();
+  /** The epoch in which Sentinel named the primary. */
+  #epoch = 0;
   #covered = true;
   #error: Error | undefined;
   #timer: NodeJS.Timeout | undefined;
@@ -29,7 +38,10 @@ export class Topology {
   constructor(settings: Settings, changed: () => void) {
     this.#settings = settings;
     this.#changed = changed;
-    this.pool = new Pool(settings, { changed: () => this.#lineChanged() });
+    const lineChanged = (): void => this.#lineChanged();
+    this.pool = new Pool(settings, this.servers, { changed: lineChanged, status: lineChanged });
+    this.#sentinels =
+      settings.sentinel && new Sentinels(settings, settings.sentinel, () => void this.#follow());
   }
 
   /** One line for each primary, and a failed one for slots that have none. */
@@ -45,6 +57,10 @@ export class Topology {
   lineTo(owner: string | undefined): Line {
     if (owner !== undefined) return this.pool.line(owner);
     if (this.#owners) return { error: unavailable('a slot of the cluster has no primary') };
+    if (this.#sentinels) {
+      const { verdict } = this.#sentinels;
+      return { error: verdict instanceof Error ? verdict : undefined };
+    }
     return { error: this.#error ?? this.pool.line(this.#settings.address).error };
   }
 
@@ -58,7 +74,9 @@ export class Topology {
     if (this.#closed || !link?.clustered) return;
     this.#asking++;
     try {
-      this.#adopt(ownersOf(await link.call('cluster', ['slots']), link.address));
+      const owners = ownersOf(await link.call('cluster', ['slots']), link.address);
+      await this.#inspectLeaving(owners);
+      this.#adopt(owners);
     } catch (error) {
       this.#error = fromDriver(error, link.address, this.#settings);
     }
@@ -68,7 +86,8 @@ export class Topology {
 
   close(): void {
     this.#closed = true;
-    clearTimeout(this.#timer);
+    clearSharedTimeout(this.#timer);
+    this.#sentinels?.close();
     this.pool.close();
   }
 
@@ -83,7 +102,33 @@ export class Topology {
     this.primaries = [...new Set(owners)].filter((owner) => owner !== undefined);
   }
 
+  /** Only the old primary can tell whether its successor has all of its writes. */
+  async #inspectLeaving(staying: readonly (string | undefined)[]): Promise<void> {
+    const leaving = this.pool.links.filter(
+      ({ address }) => this.primaries.includes(address) && !staying.includes(address),
+    );
+    await Promise.all(leaving.map((link) => link.inspect()));
+  }
+
+  /** Moves to the primary that the Sentinels name. An older epoch counts only if the present primary is out of reach. */
+  async #follow(): Promise<void> {
+    if (this.#closed || this.#asking > 0) return;
+    const verdict = this.#sentinels?.verdict;
+    if (!verdict || verdict instanceof Error) {
+      if (this.primaries.length === 0) this.#settle();
+    } else if (verdict.epoch >= this.#epoch || this.pool.links.length === 0) {
+      this.#epoch = verdict.epoch;
+      if (verdict.address === this.primaries[0]) return;
+      this.#asking++;
+      await this.#inspectLeaving([verdict.address]);
+      this.#asking--;
+      this.primaries = [verdict.address];
+      this.#settle();
+    }
+  }
+
   #lineChanged(): void {
+    if (this.#sentinels) return this.#settle();
     const [link] = this.pool.links;
     if (link && !link.clustered) {
       this.#owners = undefined;
@@ -99,14 +144,14 @@ export class Topology {
     if (this.#closed) return;
     const { primaries, pool } = this;
     // With no primary in reach, the URL may lead to their new addresses.
-    const adrift = primaries.every((address) => pool.line(address).error);
+    const adrift = !this.#sentinels && primaries.every((address) => pool.line(address).error);
     for (const [address, used] of this.#importers)
       if (performance.now() - used > CALM) this.#importers.delete(address);
     pool.keep([...primaries, ...this.#importers.keys(), ...(adrift ? [this.#settings.address] : [])]);
-    clearTimeout(this.#timer);
+    clearSharedTimeout(this.#timer);
     if (pool.links[0]?.clustered) {
       const delay = this.lines.every(({ link }) => link) ? CALM : TROUBLED;
-      this.#timer = setTimeout(() => void this.refresh(), delay).unref();
+      this.#timer = setSharedTimeout(() => void this.refresh(), delay).unref();
     }
     this.#changed();
   }
