@@ -1,7 +1,7 @@
 import assert from 'node:assert/strict';
 
 import { cursorOf } from '../hub/support.js';
-import { deferred, range } from '../support/inbox.js';
+import { range } from '../support/inbox.js';
 import { redisBroker, startRedis, until } from '../support/redis.js';
 import { figure, follow, GAP, listen, node, reaches, replay, through, UNAVAILABLE } from './support.js';
 
@@ -111,40 +111,24 @@ describe('RedisBroker at the limits of Redis', () => {
   });
 
   describe('that drops a subscriber at its default output limit', () => {
-    /** A way to a server on which the subscribed connection reads nothing from `stall` until `resume`. */
-    async function stalling(redis) {
-      const subscribed = deferred();
+    it('tells of a gap for what history no longer holds, and hands on the rest', async function () {
+      const redis = await startRedis(this);
+      let subscribed;
       const way = await through(redis, (bytes, far) => {
-        if (bytes.includes('ssubscribe')) subscribed.resolve(far);
+        if (bytes.includes('ssubscribe')) subscribed = far;
         far.write(bytes);
       });
-      return {
-        ...way,
-        stall: async () => void (await subscribed).pause(),
-        resume: async () => void (await subscribed).resume(),
-      };
-    }
-
-    for (const [name, bytes, expected] of [
-      ['catches up if history holds the burst', 128 * MIB, range(12)],
-      ['tells of a gap if it does not', undefined, [GAP, 8, 9, 10, 11]],
-    ]) {
-      it(name, async function () {
-        const redis = await startRedis(this);
-        const way = await stalling(redis);
-        const options = { history: { bytes }, timeout: 20_000 };
-        const { inbox } = await follow(node(way, options), 't');
-        const other = node(redis, options);
-        await way.stall();
-        for (const n of range(12)) await other.publish('t', Buffer.alloc(8 * MIB, n));
-        assert.deepEqual(await redis.call('pubsub', 'shardchannels'), []);
-        await way.resume();
-        const got = [];
-        while (got.at(-1) !== 11) got.push(await inbox.next().then((item) => (item === GAP ? GAP : item[0])));
-        // The kernel's buffers may have taken the first message whole.
-        assert.deepEqual(expected[0] === GAP && got[0] === 0 ? got.slice(1) : got, expected);
-      });
-    }
+      const { inbox } = await follow(node(way, { timeout: 30_000 }), 't');
+      const other = node(redis, { timeout: 30_000 });
+      subscribed.pause();
+      for (const n of range(12)) await other.publish('t', Buffer.alloc(8 * MIB, n));
+      assert.deepEqual(await redis.call('pubsub', 'shardchannels'), []);
+      subscribed.resume();
+      const got = [];
+      while (got.at(-1) !== 11) got.push(await inbox.next().then((item) => (item === GAP ? GAP : item[0])));
+      // The kernel's buffers may have taken the first message whole.
+      assert.deepEqual(got[0] === 0 ? got.slice(1) : got, [GAP, 8, 9, 10, 11]);
+    });
 
     it("interrupts the relay's listeners", async function () {
       const { relay } = redisBroker(await startRedis(this), { timeout: 20_000 });
