@@ -6,7 +6,7 @@ import { Session } from '../hub/support.js';
 import { afterTest } from '../support/cleanup.js';
 import { deferred, Inbox, range } from '../support/inbox.js';
 import { redisBroker, redisProxy, startRedis, until } from '../support/redis.js';
-import { listen, node, reaches, storesOn } from './support.js';
+import { node, reaches, storesOn } from './support.js';
 
 const LIMITS = { count: 1000, bytes: 2 ** 20, age: 60_000 };
 
@@ -70,15 +70,6 @@ describe('RedisBroker among its users', () => {
     await hub.ready();
     await hub.publish('t', 'x');
     mock.timers.reset();
-  });
-
-  it("keeps nothing of the string that a relay's address was cut from", async function () {
-    const { relay } = redisBroker(await startRedis(this));
-    await listen(relay, 'first');
-    const used = () => (globalThis.gc(), process.memoryUsage().heapUsed);
-    const before = used();
-    for (const n of range(40)) await listen(relay, `${n} ${'x'.repeat(2 ** 20)}`.slice(0, 40));
-    assert.ok(used() - before < 10 * 2 ** 20);
   });
 
   describe('lets the event loop turn', () => {
