@@ -23,7 +23,7 @@ export function requestOf(ctx: AnyContext): EngineRequest {
 }
 
 /** The last value of each key. */
-function parseQuery(url: string): EngineRequest['_query'] {
+export function parseQuery(url: string): EngineRequest['_query'] {
   const mark = url.indexOf('?');
   const pairs = new URLSearchParams(mark < 0 ? '' : url.slice(mark));
   if (pairs.has('__proto__')) return Object.fromEntries(pairs);

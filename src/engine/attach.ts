@@ -6,6 +6,11 @@ import { noop } from '../types/checks.js';
 import type { AttachOptions } from './options.js';
 import type { Server } from './server.js';
 
+type UpgradeListener = (request: IncomingMessage, socket: Socket, head: Buffer) => void;
+
+/** The `upgrade` listener of the engine that was last attached to each server, by path. */
+const upgradeListeners = new WeakMap<NetServer, Map<string, UpgradeListener>>();
+
 export function prefixOf({ path, addTrailingSlash }: AttachOptions): string {
   return (path || '/engine.io').replace(/\/$/, '') + (addTrailingSlash === false ? '' : '/');
 }
@@ -27,14 +32,18 @@ export function attachEngine(engine: Server, server: NetServer, options: AttachO
   if (!engine.opts.transports.includes('websocket')) return;
 
   declineEarly(server, isOurs);
-  server.on('upgrade', (request: IncomingMessage, socket: Socket, head: Buffer) => {
+  const onUpgrade: UpgradeListener = (request, socket, head) => {
     if (!isOurs(request))
       return options.destroyUpgrade === false
         ? undefined
         : closeIfUnanswered(socket, options.destroyUpgradeTimeout || 1000);
     if (isWebSocketHandshake(request)) engine.handleUpgrade(request, socket, head);
     else declineUpgrade(server, request, socket, head);
-  });
+  };
+  // An engine takes a path's upgrades from an earlier one, as it takes the requests: only one can answer.
+  const listeners = upgradeListeners.get(server) ?? new Map<string, UpgradeListener>();
+  server.off('upgrade', listeners.get(prefix) ?? noop).on('upgrade', onUpgrade);
+  upgradeListeners.set(server, listeners.set(prefix, onUpgrade));
 }
 
 /** Our listener keeps Node from dealing with an upgrade that nobody wants. */

@@ -36,6 +36,9 @@ const HANDLERS: ConnectionHandlers<Channel> = {
   close: (channel, reason) => channel.owner?.lost(reason, undefined),
 };
 
+/** Taken at the start, because a test that fakes it would leave every transport unwritable for good. */
+const nextTick = process.nextTick.bind(process);
+
 /** Counts the ticks in which something was written. */
 let tick = 1;
 let ticking = false;
@@ -88,7 +91,7 @@ export abstract class Channel extends Connection<undefined, undefined> implement
   protected abstract get ready(): boolean;
 
   message(data: string | Buffer, compress: boolean): void {
-    if (!ticking) process.nextTick(endTick);
+    if (!ticking) nextTick(endTick);
     ticking = true;
     this.#writtenIn = tick;
     this.control(this.outbox.messageFor(data).frameFor(this.wireFor(compress)));

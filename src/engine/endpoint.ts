@@ -6,6 +6,7 @@ import { closeReason } from '../transport/close-reasons.js';
 import { webTransportWire } from '../transport/webtransport/wire.js';
 import { noop } from '../types/checks.js';
 import { toError } from '../types/errors.js';
+import { AcceptedExchange } from './accepted-exchange.js';
 import {
   askApplication,
   checkOrigin,
@@ -19,7 +20,7 @@ import {
 } from './admission.js';
 import type { Channel, ChannelInit } from './channel.js';
 import { WebSocketChannel, WebTransportChannel } from './message-channel.js';
-import type { EngineMiddleware, EngineRequest } from './options.js';
+import type { CookieOptions, EngineMiddleware, EngineRequest } from './options.js';
 import { messageOf, type Packet } from './packets.js';
 import { PollingChannel } from './polling-channel.js';
 import { ERROR_MESSAGES, Refusal } from './refusal.js';
@@ -161,8 +162,7 @@ export class Endpoint {
     if (channel instanceof PollingChannel) ctx.responder.tell((observer) => observer.polling?.(channel));
     const session = new Socket({ id, server, channel, request, remoteAddress, state: ctx.madeState });
     const upgrades = server.upgrades(channel.name).filter((name) => opts.transports.includes(name));
-    const { pingInterval, pingTimeout } = opts;
-    const maxPayload = server.runtime.limits.maxBodySize;
+    const { pingInterval, pingTimeout, maxHttpBufferSize: maxPayload } = opts;
     const open: Packet = {
       type: 'open',
       data: JSON.stringify({ sid: id, upgrades, pingInterval, pingTimeout, maxPayload }),
@@ -208,6 +208,10 @@ export class Endpoint {
   #openWebSocket(ctx: AnyContext, request: EngineRequest): Channel {
     const { runtime } = this.#server;
     const terms = this.#terms(request);
+    if (ctx.exchange instanceof AcceptedExchange) {
+      ctx.responder.handOver(101);
+      return ctx.exchange.openChannel(terms);
+    }
     // `engine.io` accepts the first subprotocol that a client offers, whatever it is.
     const subprotocol = ctx.header('sec-websocket-protocol')?.split(',')[0]?.trim() ?? '';
     const { sink, wire } = switchProtocols(ctx, runtime, subprotocol);
@@ -249,8 +253,7 @@ export class Endpoint {
     const server = this.#server;
     const { cookie } = server.opts;
     const headers: Headers = ctx.exchange.wants ? {} : { 'cache-control': 'no-store' };
-    if (id !== undefined && cookie && !ctx.exchange.wants)
-      headers['Set-Cookie'] = [serialize(cookie.name, id, cookie)];
+    if (id !== undefined && cookie && !ctx.exchange.wants) headers['Set-Cookie'] = [cookieFor(id, cookie)];
     if (id !== undefined) server.emit('initial_headers', headers, request);
     server.emit('headers', headers, request);
     for (const [name, value = []] of Object.entries(headers)) {
@@ -258,4 +261,10 @@ export class Endpoint {
       else for (const line of [value].flat()) ctx.responseHeaders.add(name, line);
     }
   }
+}
+
+/** The older `cookie` package of `engine.io` rounds `maxAge` down, and also takes null or numeric text for it. */
+function cookieFor(id: string, { name = 'io', ...options }: CookieOptions): string {
+  const maxAge = options.maxAge ?? undefined;
+  return serialize(name, id, { ...options, maxAge: maxAge === undefined ? maxAge : Math.floor(maxAge) });
 }

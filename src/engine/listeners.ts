@@ -1,6 +1,7 @@
 import type { Address, Exchange, Listener } from '../server/backend.js';
 import { listenWebTransport, type WebTransportListenOptions } from '../server/webtransport/listen.js';
 import { TidewireError } from '../types/errors.js';
+import { clearSharedTimeout, setSharedTimeout } from '../types/scheduling.js';
 
 /** The WebTransport listeners of an engine, until it next closes. */
 export class Listeners {
@@ -26,8 +27,11 @@ export class Listeners {
   async #close(idle: () => Promise<void>, timeout: number): Promise<void> {
     if (this.#bindings.length === 0) return;
     let timer: NodeJS.Timeout | undefined;
-    await Promise.race([idle(), new Promise((resolve) => (timer = setTimeout(resolve, timeout)))]);
-    clearTimeout(timer);
+    await Promise.race([
+      idle(),
+      new Promise<void>((resolve) => (timer = setSharedTimeout(resolve, timeout))),
+    ]);
+    clearSharedTimeout(timer);
     await Promise.allSettled(this.#bindings.map(async (binding) => (await binding).listener.destroy()));
   }
 

@@ -1,10 +1,10 @@
 import type { IncomingMessage, ServerResponse } from 'node:http';
+import type { ZlibOptions } from 'node:zlib';
 
 import type { CorsOptions } from '../cors/cors.js';
 import type { Relay } from '../hub/relay.js';
 import { resolveOptions, type ServerOptions as CoreOptions, type Settings } from '../server/options.js';
 import type { ConnectionLimits } from '../transport/limits.js';
-import type { Payload } from '../transport/payload.js';
 import { knownOptions, MAX_DELAY, oneOf, wholeNumber } from '../types/checks.js';
 import { TidewireError } from '../types/errors.js';
 
@@ -28,6 +28,20 @@ export interface CookieOptions {
   secure?: boolean;
   partitioned?: boolean;
   sameSite?: boolean | 'lax' | 'strict' | 'none';
+  priority?: 'low' | 'medium' | 'high';
+  encode?: (value: string) => string;
+}
+
+/** The options of `ws`. Only `threshold` and `zlibDeflateOptions.level` have an effect. */
+interface DeflateOptions {
+  threshold?: number;
+  zlibDeflateOptions?: Omit<ZlibOptions, 'dictionary'> & { dictionary?: unknown };
+  zlibInflateOptions?: ZlibOptions;
+  serverNoContextTakeover?: boolean;
+  clientNoContextTakeover?: boolean;
+  serverMaxWindowBits?: number;
+  clientMaxWindowBits?: number;
+  concurrencyLimit?: number;
 }
 
 const QUEUE_LIMITS = [
@@ -48,7 +62,10 @@ export interface ServerOptions extends Pick<CoreOptions, 'trustProxy' | 'proxyHe
   pingTimeout?: number;
   /** The time for an upgrade from polling. Default 10,000 ms. */
   upgradeTimeout?: number;
-  /** The largest incoming message or polling body. A larger one closes the session. Default 1,000,000 bytes. */
+  /**
+   * The largest incoming message or polling body. A larger one closes the session. Default 1,000,000 bytes.
+   * As in `engine.io`, an explicit `undefined` lifts the limit, and 0 lifts it for WebSocket and refuses every POST.
+   */
   maxHttpBufferSize?: number;
   /** The time for a polling body. Default 30,000 ms. */
   httpRequestBodyTimeout?: number;
@@ -59,15 +76,20 @@ export interface ServerOptions extends Pick<CoreOptions, 'trustProxy' | 'proxyHe
     request: IncomingMessage,
     done: (error: string | null | undefined, allowed: boolean) => void,
   ) => unknown;
-  perMessageDeflate?: boolean | { threshold?: number; zlibDeflateOptions?: { level?: number } };
-  httpCompression?: boolean | { threshold?: number; level?: number };
+  perMessageDeflate?: boolean | DeflateOptions;
+  /** Default `{ threshold: 1024 }`. As in `engine.io`, a value with no threshold compresses every size. */
+  httpCompression?: boolean | (ZlibOptions & { threshold?: number });
   cookie?: boolean | CookieOptions;
   /** Options for the `cors` package, or a function that gives them for a request. */
   cors?:
     | CorsOptions
     | ((request: IncomingMessage, done: (error: Error | null, options?: CorsOptions) => void) => void);
   /** A message that every session gets first. */
-  initialPacket?: Payload;
+  initialPacket?: unknown;
+  /** Ignored. */
+  wsEngine?: unknown;
+  /** Ignored, because small chunks are merged. */
+  maxBufferedChunks?: number;
 
   /** The bounds of each session's queue. Past them the session is closed; nothing is ever dropped from it. */
   limits?: Partial<Pick<ConnectionLimits, (typeof QUEUE_LIMITS)[number]>>;
@@ -117,9 +139,14 @@ export type ResolvedOptions = Omit<ServerOptions, 'cookie' | 'httpCompression' |
     perMessageDeflate: { threshold: number; zlibDeflateOptions?: { level?: number } } | false;
   };
 
+/** For these, `engine.io` takes an explicit `undefined` as "none". With any other left so, its sessions do not work. */
+const UNDEFINED_MEANS_NONE = ['allowUpgrades', 'httpCompression', 'maxHttpBufferSize'];
+
 export function withDefaults(options: ServerOptions): ResolvedOptions {
   const given: ServerOptions = Object.fromEntries(
-    Object.entries(options).filter(([, value]) => value !== undefined),
+    Object.entries(options).filter(
+      ([name, value]) => UNDEFINED_MEANS_NONE.includes(name) || (value !== undefined && !Number.isNaN(value)),
+    ),
   );
   const expand = <Given extends object, Defaults>(
     option: boolean | Given | undefined,
@@ -133,46 +160,60 @@ export function withDefaults(options: ServerOptions): ResolvedOptions {
       'above-high-water-mark',
     ]),
     cookie: expand(given.cookie, { name: 'io', path: '/', httpOnly: true, sameSite: 'lax' as const }),
-    httpCompression: expand(given.httpCompression ?? true, { threshold: 1024 }),
+    httpCompression:
+      'httpCompression' in given ? expand(given.httpCompression, { threshold: 0 }) : { threshold: 1024 },
     perMessageDeflate: expand(given.perMessageDeflate, { threshold: 1024 }),
   };
 }
 
+/** A whole number that the write path takes. `engine.io` is loose: fractions, numeric text and Infinity work there. */
+function clamp(value: unknown, min: number): number {
+  return Math.min(Math.max(Math.ceil(Number(value)) || 0, min), MAX_DELAY);
+}
+
+function deflateSettings(given: DeflateOptions): CoreOptions['perMessageDeflate'] {
+  const { threshold = 1024, zlibDeflateOptions } = given;
+  const level = zlibDeflateOptions?.level ?? -1;
+  // At level 0, zlib only stores its input. Clients may still compress theirs.
+  if (level === 0) return { threshold: MAX_DELAY };
+  return { threshold: clamp(threshold, 0), level: level > 0 ? clamp(level, 1) : undefined };
+}
+
 /** The same options, in the terms of the write path. */
 export function coreSettings(opts: ResolvedOptions): Settings {
-  /** As loose as `engine.io` is: fractions, numeric text and Infinity all work there. */
-  const amount = (name: keyof typeof DEFAULTS): number => {
-    const value = Number(opts[name]);
-    if (value >= 0) return Math.min(Math.max(Math.ceil(value), 1), MAX_DELAY);
+  const delay = (name: keyof typeof DEFAULTS): number => {
+    if (!Number.isNaN(Number(opts[name]))) return clamp(opts[name], 1);
     throw new TidewireError(
       'ERR_INVALID_OPTION',
-      `${name} must be a number of at least 0, not ${JSON.stringify(opts[name])}`,
+      `${name} must be a number, not ${JSON.stringify(opts[name])}`,
     );
   };
   knownOptions('limits', opts.limits ?? {}, QUEUE_LIMITS);
   const { perMessageDeflate: deflate, trustProxy, proxyHeaders, flushInterval } = opts;
-  const level = deflate ? (deflate.zlibDeflateOptions?.level ?? 0) : 0;
-  return resolveOptions({
+  const size = Math.floor(opts.maxHttpBufferSize);
+  const settings = resolveOptions({
     trustProxy,
     proxyHeaders,
     flushInterval,
-    perMessageDeflate: deflate && {
-      threshold: Math.ceil(deflate.threshold),
-      level: level > 0 ? level : undefined,
-    },
+    perMessageDeflate: deflate && deflateSettings(deflate),
     limits: {
-      heartbeatInterval: amount('pingInterval'),
-      heartbeatTimeout: amount('pingTimeout'),
+      heartbeatInterval: delay('pingInterval'),
+      heartbeatTimeout: delay('pingTimeout'),
       // This is the time for middleware before a WebSocket opens, which `engine.io` does not limit at all.
-      upgradeTimeout: Math.max(amount('upgradeTimeout'), 30_000),
-      maxMessageSize: amount('maxHttpBufferSize'),
-      maxBodySize: amount('maxHttpBufferSize'),
-      bodyTimeout: amount('httpRequestBodyTimeout'),
+      upgradeTimeout: Math.max(delay('upgradeTimeout'), 30_000),
+      maxMessageSize: size > 0 ? clamp(size, 1) : MAX_DELAY,
+      bodyTimeout: delay('httpRequestBodyTimeout'),
       // A client that is allowed this long for a ping must have it for any other packet too.
-      writeTimeout: Math.min(Math.max(30_000, amount('pingInterval') + amount('pingTimeout')), MAX_DELAY),
+      writeTimeout: clamp(delay('pingInterval') + delay('pingTimeout'), 30_000),
       ...opts.limits,
+      // State recovery sends all missed events in one turn, and again at every reconnect until they arrive.
+      // So a burst has the largest size there is, and `burstTimeout` closes a client that does not read it.
+      maxBurstSize: opts.limits?.maxBurstSize ?? MAX_DELAY,
     },
   });
+  // This one may be 0, which a server's limits may not.
+  settings.limits.maxBodySize = Number.isNaN(size) ? MAX_DELAY : clamp(size, 0);
+  return settings;
 }
 
 /** @internal */

@@ -53,7 +53,7 @@ export function sendPayload(
     packets && asBinary ? encodeBinaryPayload(packets) : protocol === 3 ? joined : joined.subarray(1);
   const headers = asBinary ? BINARY_HEADERS : TEXT_HEADERS;
 
-  const worthIt = compression && body.length >= compression.threshold;
+  const worthIt = compression && !(body.length < compression.threshold);
   const coding = worthIt && acceptedCodings(ctx.header('accept-encoding'), ['gzip', 'deflate'])[0];
   if (!coding) {
     ctx.responder.sendShared(body, headers);

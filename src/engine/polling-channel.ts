@@ -1,12 +1,16 @@
 import { HttpError, requestAborted } from '../server/http-error.js';
+import { decodeText } from '../server/request/text.js';
 import type { AnyContext } from '../server/routing/compose.js';
 import { closeReason, type CloseReason } from '../transport/close-reasons.js';
 import { toError } from '../types/errors.js';
+import { ownString } from '../types/own-string.js';
+import { nextTurn } from '../types/scheduling.js';
 import { Channel, isOwn, type ChannelInit } from './channel.js';
 import { inEngineTerms, type ResolvedOptions } from './options.js';
 import { decodePayload, encodePart, type Packet } from './packets.js';
 import { acknowledge, joinParts, packetsOf, sendPayload } from './poll-body.js';
 import { PollSink } from './poll-sink.js';
+import { PACKETS_PER_TURN } from './turns.js';
 import { POLLING_WIRES, type PacketWire } from './wires.js';
 
 export interface PollingTerms {
@@ -21,7 +25,7 @@ export class PollingChannel extends Channel {
   readonly #terms: PollingTerms;
   /** Whether any queued message may be compressed. */
   #compress = false;
-  /** The POST that is being read. */
+  /** The POST that is being read, or whose packets are being delivered. */
   #posting: AnyContext | undefined;
   /** The close that the first poll to find the queue empty gets. */
   #farewell: CloseReason | undefined;
@@ -74,10 +78,17 @@ export class PollingChannel extends Channel {
   async post(ctx: AnyContext): Promise<void> {
     if (this.#posting)
       throw this.#breach(new HttpError(400, 'data request overlap from client: a POST is already under way'));
-    const packets = decodePayload(await this.#read(ctx), this.protocol);
-    for (let packet = this.#next(packets); packet && this.admits(); packet = this.#next(packets)) {
-      const own = packet;
-      this.attempt(() => this.owner?.packet(own));
+    this.#posting = ctx;
+    try {
+      const body = await this.#read(ctx);
+      const packets = decodePayload(body, this.protocol);
+      for (let count = 1; this.#deliverNext(packets, body.length); count++) {
+        if (count % PACKETS_PER_TURN !== 0) continue;
+        if (!this.owner) break;
+        await nextTurn();
+      }
+    } finally {
+      this.#posting = undefined;
     }
     this.#terms.decorate(ctx);
     acknowledge(ctx);
@@ -126,16 +137,16 @@ export class PollingChannel extends Channel {
 
   async #read(ctx: AnyContext): Promise<string | Buffer> {
     const { maxBodySize, bodyTimeout } = this.host.limits as typeof ctx.runtime.limits;
-    const binary = ctx.contentType?.type === 'application/octet-stream';
+    // As in `engine.io`, any other label means UTF-8 text, whatever charset it names.
+    const binary = ctx.header('content-type') === 'application/octet-stream';
     if (binary && this.protocol === 4)
       throw this.#breach(new HttpError(400, 'invalid content: protocol 4 sends binary as base64 text'));
-    this.#posting = ctx;
     ctx.maxBodySize = maxBodySize;
     ctx.bodyTimeout = bodyTimeout;
     try {
-      const body = binary ? ctx.bytes() : ctx.text();
+      const body = ctx.bytes();
       ctx.body.on('data', () => this.heard());
-      return await body;
+      return binary ? await body : decodeText(await body, 'utf-8');
     } catch (thrown) {
       const error = toError(thrown);
       if (error instanceof HttpError) {
@@ -145,9 +156,19 @@ export class PollingChannel extends Channel {
       }
       this.closeWith(closeReason('connection-lost', 'data request connection closed prematurely'));
       throw error;
-    } finally {
-      this.#posting = undefined;
     }
+  }
+
+  /** Hands the session the next packet of a body. False if there is none, or no more are admitted. */
+  #deliverNext(packets: Generator<Packet>, bodySize: number): boolean {
+    const packet = this.#next(packets);
+    if (!packet || !this.admits()) return false;
+    const { data } = packet;
+    // A small message that the application keeps must not keep the whole body in memory.
+    if (data && data.length < bodySize / 2)
+      packet.data = typeof data === 'string' ? ownString(data) : Buffer.from(data);
+    this.attempt(() => this.owner?.packet(packet));
+    return true;
   }
 
   #next(packets: Generator<Packet>): Packet | undefined {

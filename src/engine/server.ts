@@ -26,6 +26,10 @@ import {
   type EstablishedSession,
 } from '../transport/webtransport/providers/established.js';
 import { guard, noop } from '../types/checks.js';
+import { clearSharedTimeout, setSharedTimeout } from '../types/scheduling.js';
+import type { AcceptedWebSocket } from './accepted-channel.js';
+import { AcceptedExchange } from './accepted-exchange.js';
+import { parseQuery } from './admission.js';
 import { attachEngine } from './attach.js';
 import { Channel } from './channel.js';
 import type { Cluster } from './cluster/cluster.js';
@@ -69,12 +73,15 @@ export interface EngineEvents {
 
 /** The engine does not own the listeners that its requests come from. */
 const SHARED_LISTENER = { stopping: false };
+const WEBSOCKET_OPEN = 1;
 
 /** An Engine.IO server, shaped as the `Server` of `engine.io`. */
 export class Server extends EngineEmitter<EngineEvents> {
   static readonly errors = ERRORS;
   static readonly errorMessages = ERROR_MESSAGES;
 
+  /** Tells which engine runs: `engine.io` has no such member. */
+  readonly implementation = 'tidewire';
   /** The options in force. Times and sizes are read once, at the start. */
   readonly opts: ResolvedOptions;
   /** The open sessions, by id. */
@@ -130,8 +137,11 @@ export class Server extends EngineEmitter<EngineEvents> {
   };
 
   /** Adds Express-style middleware, which runs for every request of every session. */
-  use(middleware: EngineMiddleware): this {
-    this.#endpoint.middleware.push(middleware);
+  use(middleware: EngineMiddleware): this;
+  /** As in `engine.io`, it may be typed for a framework's request and response, though it is given Node's. */
+  use(middleware: (request: never, response: never, next: (error?: unknown) => void) => unknown): this;
+  use(middleware: unknown): this {
+    this.#endpoint.middleware.push(middleware as EngineMiddleware);
     return this;
   }
 
@@ -152,6 +162,20 @@ export class Server extends EngineEmitter<EngineEvents> {
   handleUpgrade(request: IncomingMessage, socket: Duplex, head: Buffer): void {
     // `engine.io` declares a Duplex, but what an `upgrade` event gives is always a socket.
     this.#serve(new UpgradeExchange(request, socket as unknown as NetSocket, head, SHARED_LISTENER).adopt());
+  }
+
+  /** Parses a request's query into `_query`, unless it has one. The engine does so by itself for every request. */
+  prepare(request: IncomingMessage): void {
+    (request as Partial<EngineRequest>)._query ??= parseQuery(request.url ?? '');
+  }
+
+  /**
+   * Takes a socket that a server of the `ws` package has already accepted, as Nitro's does. Middleware and
+   * `allowRequest` apply, and a refusal closes it with 1008. That server's compression and size limit stay in force.
+   */
+  onWebSocket(request: IncomingMessage, socket: Duplex, websocket: AcceptedWebSocket): void {
+    if (websocket.readyState === WEBSOCKET_OPEN)
+      this.#serve(new AcceptedExchange(request, socket, websocket));
   }
 
   /**
@@ -192,9 +216,9 @@ export class Server extends EngineEmitter<EngineEvents> {
   shutdown(options: CloseOptions = {}): Promise<void> {
     const { timeout, spread } = closeTerms(options);
     if (this.#shutdown) return this.#shutdown;
-    const timer = setTimeout(() => this.#cutOff(), timeout);
+    const timer = setSharedTimeout(() => this.#cutOff(), timeout);
     return (this.#shutdown = this.#drain(spread)
-      .finally(() => clearTimeout(timer))
+      .finally(() => clearSharedTimeout(timer))
       .then(async () => {
         await Promise.all([this.#released, this.#listeners.close(() => this.runtime.idle(), 0)]);
       }));

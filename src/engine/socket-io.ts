@@ -16,16 +16,17 @@ interface SocketIoServer {
   eio?: unknown;
   httpServer?: unknown;
   attach(server: unknown, options: object): unknown;
-  initEngine?: (server: NodeServer, options: Options) => void;
+  initEngine?: (server: NodeServer | RouteGroup, options: Options) => void;
   attachServe?: (server: EventEmitter) => void;
   serveClient(): boolean;
   bind(engine: unknown): unknown;
 }
 
 /**
- * Runs a Socket.IO server on our engine. Its options, its client bundle and `io.close()` work as before.
+ * Runs a Socket.IO server on our engine. Its options, its client bundle and `io.close()` work as before. As with
+ * `io.attach`, each call makes an engine, and `io.engine` is the latest.
  *
- * @param io A Socket.IO server that has not been attached.
+ * @param io A Socket.IO server that was made without `target`.
  * @param target A Node server, a port, or an HttpServer or one of its groups, whose middleware then runs first.
  * @param options The engine's options that Socket.IO's types do not know, such as `limits`.
  * @example
@@ -35,30 +36,31 @@ export function attachSocketIo<Io extends { bind(engine: never): unknown }, Stat
   io: Io,
   target: NodeServer | number | RouteGroup<State, string> | RouteGroup<State>,
   options: Options = {},
-): Io {
+): Io & { engine: Pick<Server, 'handler' | 'implementation' | 'listenWebTransport' | 'shutdown' | 'stats'> } {
   const own = io as unknown as SocketIoServer;
   const { attachServe } = own;
   if (!own.initEngine || !attachServe)
     throw new TidewireError('ERR_INVALID_ARGUMENT', 'attachSocketIo takes a Server of Socket.IO 4');
-  if (own.engine) {
+  // Two engines would answer each upgrade, unless the new one has a path of its own.
+  if (own.httpServer === target && !(own.engine instanceof Server) && !options.path) {
     throw new TidewireError(
       'ERR_INVALID_ARGUMENT',
-      'The Socket.IO server already has an engine; make it with new Server(options), without the HTTP server',
+      'The Socket.IO server already has an engine on this HTTP server; make it with new Server(options), without the HTTP server',
     );
   }
-  const serveBundle = own.serveClient() ? attachServe.bind(own) : undefined;
 
-  // Socket.IO merges its options and makes a server for a port, and then calls this.
+  // Socket.IO merges its options and makes a server for a port, and then calls this. So does a later `io.attach`.
   own.initEngine = (server, merged) => {
-    const engine =
-      target instanceof RouteGroup
-        ? mount(target as RouteGroup, merged, serveBundle)
-        : attach(server, merged);
-    if (!(target instanceof RouteGroup)) serveBundle?.((own.httpServer = server));
+    const serveBundle = own.serveClient() ? attachServe.bind(own) : undefined;
+    const engine = server instanceof RouteGroup ? mount(server, merged, serveBundle) : attach(server, merged);
+    if (!(server instanceof RouteGroup)) {
+      own.httpServer = server;
+      serveBundle?.(server);
+    }
     own.bind((own.eio = engine));
   };
-  own.attach(target instanceof RouteGroup ? {} : target, { ...options });
-  return io;
+  own.attach(target, { ...options });
+  return io as Io & { engine: Server };
 }
 
 function mount(

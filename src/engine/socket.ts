@@ -1,9 +1,8 @@
-import { setImmediate as nextTurn } from 'node:timers/promises';
-
 import { chosenReason, closeReason, type CloseKind, type CloseReason } from '../transport/close-reasons.js';
 import type { AnyState } from '../transport/connection.js';
 import type { Payload } from '../transport/payload.js';
 import { guard } from '../types/checks.js';
+import { nextTurn, withoutContext } from '../types/scheduling.js';
 import type { Channel } from './channel.js';
 import { EngineEmitter } from './emitter.js';
 import type { EngineRequest } from './options.js';
@@ -13,6 +12,7 @@ import { Probe } from './probe.js';
 import { packetsIn, Receipts, type SendCallback } from './receipts.js';
 import type { Server } from './server.js';
 import type { Transport } from './transport.js';
+import { defer } from './turns.js';
 
 /** The reasons of `engine.io`, on which Socket.IO's state recovery depends. */
 export type SessionCloseReason =
@@ -157,7 +157,7 @@ export class Socket extends EngineEmitter<SocketEvents> {
 
   /** Resolves to true when the queue is empty, or to false if the session closes. Never rejects. */
   drained(): Promise<boolean> {
-    if (this.#readyState === 'closed') return nextTurn(false);
+    if (this.#readyState === 'closed') return nextTurn().then(() => false);
     if (this.#readyState === 'open' && this.bufferedAmount === 0) return Promise.resolve(true);
     return new Promise((resolve) => this.#watch().drained.push(resolve));
   }
@@ -165,13 +165,13 @@ export class Socket extends EngineEmitter<SocketEvents> {
   /** Sends what is queued, then closes. With `discard` the session ends at once, and waits for no further poll. */
   close(discard = false): void {
     const reason = chosenReason('server-close', 1000, '');
-    if (discard) this.lost(reason, undefined);
-    else this.#closeAfterQueue(reason);
+    // The caller may be serving another user, whose async context this session's listeners must not see.
+    withoutContext(() => (discard ? this.lost(reason, undefined) : this.#closeAfterQueue(reason)));
   }
 
   /** @internal */
   shutdown(): void {
-    this.#closeAfterQueue(closeReason('server-shutdown'));
+    withoutContext(() => this.#closeAfterQueue(closeReason('server-shutdown')));
   }
 
   /** @internal Tries a channel as the session's next transport. False if the session has no use for one. */
@@ -355,9 +355,13 @@ export class Socket extends EngineEmitter<SocketEvents> {
           code,
           reconnect,
         });
-    guard(
-      () => this.emit('close', name, description),
-      (error) => this.server.fault(error, this),
-    );
+    const announce = (): void =>
+      guard(
+        () => this.emit('close', name, description),
+        (error) => this.server.fault(error, this),
+      );
+    // A close that nobody asked for can begin inside a `send`, which must return before any listener runs.
+    if (asked) announce();
+    else defer(announce);
   }
 }

@@ -1,5 +1,7 @@
 import { createHash, randomBytes } from 'node:crypto';
 
+import { ownString } from '../../types/own-string.js';
+
 /** Nodes that speak different versions do not hear each other. */
 const VERSION = 1;
 export const NODE_LENGTH = 16;
@@ -20,7 +22,7 @@ export function sessionId(node: string, generated: string): string {
 /** The node that a session id names. Nothing else of an id ever becomes part of an address. */
 export function ownerOf(sid: string): string | undefined {
   const node = sid.slice(0, NODE_LENGTH);
-  return sid[NODE_LENGTH] === '.' && isNode(node) ? node : undefined;
+  return sid[NODE_LENGTH] === '.' && isNode(node) ? ownString(node) : undefined;
 }
 
 /** What comes before the node in every address of a cluster. */

@@ -4,6 +4,7 @@ import { WRITE_SIZE } from '../../transport/limits.js';
 import type { Channel, ChannelOwner } from '../channel.js';
 import type { Packet } from '../packets.js';
 import { joinParts } from '../poll-body.js';
+import { defer, PACKETS_PER_TURN } from '../turns.js';
 import type { Note } from './notes.js';
 import { bytesOf, PacketReader } from './packet-stream.js';
 import { reasonOf, type Break, type Tunnel, type TunnelEnd } from './tunnel.js';
@@ -34,7 +35,7 @@ export class Bridge implements ChannelOwner, TunnelEnd {
   }
 
   packet(packet: Packet): void {
-    if (!this.#garbled && this.#incoming.push(bytesOf(packet)) === 1) queueMicrotask(() => this.#pass());
+    if (!this.#garbled && this.#incoming.push(bytesOf(packet)) === 1) defer(() => this.#pass());
   }
 
   malformed({ message }: Error): void {
@@ -97,8 +98,8 @@ export class Bridge implements ChannelOwner, TunnelEnd {
   #feed(): void {
     const channel = this.#channel;
     const batch = Math.min(WRITE_SIZE, this.#limits.maxBurstSize / 2);
-    while (channel.readyState === 'open') {
-      if (channel.reading || channel.bufferedAmount >= batch) {
+    for (let count = 0; channel.readyState === 'open'; count++) {
+      if (count === PACKETS_PER_TURN || channel.reading || channel.bufferedAmount >= batch) {
         channel.watch();
         break;
       }

@@ -3,6 +3,8 @@ import type { AnyContext } from '../../server/routing/compose.js';
 import { closeReason } from '../../transport/close-reasons.js';
 import { noop } from '../../types/checks.js';
 import { toError } from '../../types/errors.js';
+import { ownString } from '../../types/own-string.js';
+import { clearSharedTimeout, setSharedTimeout } from '../../types/scheduling.js';
 import { unknownSession, verify } from '../admission.js';
 import type { ClusterSettings, EngineRequest } from '../options.js';
 import { Refusal } from '../refusal.js';
@@ -78,7 +80,7 @@ export class Cluster {
         probe: (channel) => {
           tunnel.end = new Bridge(channel, tunnel, this.#server.runtime.limits);
           tunnel.send({ is: 'switched' });
-          channel.once('close', this.#hold(sid, tunnel));
+          channel.once('close', this.#hold(ownString(sid), tunnel));
           return true;
         },
       });
@@ -116,9 +118,9 @@ export class Cluster {
 
   /** As {@link drain}, for an engine whose own sessions have ended, and within `closeTimeout`. */
   async close(): Promise<void> {
-    const timer = setTimeout(() => this.cutOff(), this.#server.runtime.limits.closeTimeout).unref();
+    const timer = setSharedTimeout(() => this.cutOff(), this.#server.runtime.limits.closeTimeout).unref();
     await this.drain();
-    clearTimeout(timer);
+    clearSharedTimeout(timer);
   }
 
   cutOff(): void {

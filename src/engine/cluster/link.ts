@@ -1,5 +1,6 @@
 import { WRITE_SIZE } from '../../transport/limits.js';
 import { toError } from '../../types/errors.js';
+import { setSharedImmediate, withoutContext } from '../../types/scheduling.js';
 import { Slice } from '../../types/slice.js';
 import { seal, sizeOf, type Head, type Parcel } from './envelope.js';
 import { Tunnel, type Break } from './tunnel.js';
@@ -41,7 +42,7 @@ export class Link {
   /** How much of `#received` the peer has been told of. */
   #reported = 0;
   #silentBeats = 0;
-  #flushing: NodeJS.Immediate | undefined;
+  #scheduled = false;
   #over = false;
 
   constructor(host: LinkHost, peer: string, id: number, outbound: boolean) {
@@ -76,7 +77,8 @@ export class Link {
       for (const parcel of parcels) {
         this.#received += sizeOf(parcel);
         if (!this.outbound && parcel.tunnel > this.#lastTunnel) this.#host.opened(this.open(parcel.tunnel));
-        this.tunnels.get(parcel.tunnel)?.receive(parcel);
+        // One message holds the parcels of many users, so each gets an async context of its own.
+        withoutContext(() => this.tunnels.get(parcel.tunnel)?.receive(parcel));
       }
     } catch (error) {
       this.#fail(`a message from ${this.#peerName} could not be handled`);
@@ -98,14 +100,12 @@ export class Link {
     this.#flush();
     this.#over = true;
     this.#queue.clear();
-    for (const tunnel of this.tunnels.values()) tunnel.broken(cause);
+    for (const tunnel of this.tunnels.values()) withoutContext(() => tunnel.broken(cause));
     this.#host.ended(this);
     if (!cause.gone) await this.#host.send(this.peer, seal(this.#head(true), [])).catch(() => false);
   }
 
   #flush(): void {
-    clearImmediate(this.#flushing);
-    this.#flushing = undefined;
     while (this.#queue.length > 0 && this.#sent - this.#acknowledged < WINDOW) {
       const parcels: Parcel[] = [];
       for (let size = 0; size < WRITE_SIZE && this.#queue.length > 0;) {
@@ -123,8 +123,11 @@ export class Link {
   }
 
   #schedule(): void {
-    if (this.#over) return;
-    this.#flushing ??= setImmediate(() => {
+    if (this.#over || this.#scheduled) return;
+    this.#scheduled = true;
+    setSharedImmediate(() => {
+      this.#scheduled = false;
+      if (this.#over) return;
       this.#flush();
       this.#host.progressed();
     });

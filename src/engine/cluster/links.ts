@@ -1,6 +1,7 @@
 import type { Relay } from '../../hub/relay.js';
 import { noop } from '../../types/checks.js';
 import { within } from '../../types/deadline.js';
+import { clearSharedTimeout, setSharedTimeout, withoutContext } from '../../types/scheduling.js';
 import { addressPrefix, newNode } from './address.js';
 import { seal, unseal } from './envelope.js';
 import { BEATS, Link, type LinkHost } from './link.js';
@@ -45,7 +46,7 @@ export class Links implements LinkHost {
 
   async #reachable(): Promise<void> {
     try {
-      await (this.#listening ??= this.#listen());
+      await (this.#listening ??= withoutContext(() => this.#listen()));
     } catch (error) {
       this.#listening = undefined;
       throw new Error('The relay could not listen', { cause: error });
@@ -84,7 +85,7 @@ export class Links implements LinkHost {
   ended(link: Link): void {
     this.#links.delete(keyOf(link.peer, link.outbound));
     if (this.#links.size === 0) {
-      clearInterval(this.#timer);
+      clearSharedTimeout(this.#timer);
       this.#timer = undefined;
     }
     this.progressed();
@@ -117,7 +118,8 @@ export class Links implements LinkHost {
   #add(peer: string, id: number, outbound: boolean): Link {
     const link = new Link(this, peer, id, outbound);
     this.#links.set(keyOf(peer, outbound), link);
-    this.#timer ??= setInterval(() => {
+    this.#timer ??= setSharedTimeout(() => {
+      this.#timer?.refresh();
       for (const each of this.#links.values()) each.beat();
     }, this.timeout / BEATS).unref();
     return link;

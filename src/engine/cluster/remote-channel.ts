@@ -2,8 +2,10 @@ import { closeReason, type CloseReason } from '../../transport/close-reasons.js'
 import type { Sink, SinkOwner } from '../../transport/sink.js';
 import { noop } from '../../types/checks.js';
 import { TidewireError } from '../../types/errors.js';
+import { setSharedImmediate } from '../../types/scheduling.js';
 import { MessageChannel } from '../message-channel.js';
 import type { Socket } from '../socket.js';
+import { defer, PACKETS_PER_TURN } from '../turns.js';
 import type { PacketWire } from '../wires.js';
 import type { Note } from './notes.js';
 import { PacketReader, tunnelWire, uncompressedTunnelWire } from './packet-stream.js';
@@ -27,13 +29,13 @@ class TunnelSink implements Sink {
 
   finish(reason: CloseReason): void {
     this.#tunnel.close({ is: 'close', reason });
-    queueMicrotask(() => this.owner.ended(reason));
+    defer(() => this.owner.ended(reason));
   }
 
   terminate(): void {
     const reason = this.owner.closeReason ?? closeReason('terminated');
     this.#tunnel.cut(reason);
-    queueMicrotask(() => this.owner.ended(reason));
+    defer(() => this.owner.ended(reason));
   }
 }
 
@@ -43,6 +45,8 @@ export class RemoteChannel extends MessageChannel implements TunnelEnd {
   readonly #session: Socket;
   readonly #tunnel: Tunnel;
   readonly #reader = new PacketReader();
+  /** Set while packets wait for the next turn. It holds the notes that came behind them. */
+  #waiting: Note[] | undefined;
 
   constructor(session: Socket, name: 'websocket' | 'webtransport', tunnel: Tunnel) {
     const { runtime, opts } = session.server;
@@ -66,15 +70,12 @@ export class RemoteChannel extends MessageChannel implements TunnelEnd {
   data(bytes: Buffer): void {
     this.heard();
     this.#reader.push(bytes);
-    for (let packet = this.#reader.next(); packet; packet = this.#reader.next()) {
-      const own = packet;
-      this.attempt(() => this.owner?.packet(own));
-    }
-    this.#tunnel.consumed();
+    if (!this.#waiting) this.#deliver();
   }
 
   note(note: Note): void {
     if (note.is === 'heard') this.heard();
+    else if (this.#waiting) this.#waiting.push(note);
     else if (note.is === 'close' || note.is === 'cut') this.ended(note.reason);
     else if (note.is === 'malformed')
       this.owner?.malformed(new TidewireError('ERR_INVALID_DATA', note.message));
@@ -93,5 +94,21 @@ export class RemoteChannel extends MessageChannel implements TunnelEnd {
 
   protected wireFor(compress: boolean): PacketWire {
     return compress ? tunnelWire : uncompressedTunnelWire;
+  }
+
+  #deliver(): void {
+    for (let count = 0; count < PACKETS_PER_TURN; count++) {
+      const packet = this.#reader.next();
+      if (!packet) {
+        const notes = this.#waiting ?? [];
+        this.#waiting = undefined;
+        this.#tunnel.consumed();
+        for (const note of notes) this.note(note);
+        return;
+      }
+      this.attempt(() => this.owner?.packet(packet));
+    }
+    this.#waiting ??= [];
+    setSharedImmediate(() => this.attempt(() => this.#deliver()));
   }
 }
