@@ -1,6 +1,6 @@
 import { ServerResponse, type IncomingMessage } from 'node:http';
 import type { Socket } from 'node:net';
-import { PassThrough, Readable, type Duplex } from 'node:stream';
+import { Readable, type Duplex } from 'node:stream';
 
 import type { Exchange, ExchangeWatcher, RawExchange } from '../server/backend.js';
 import { Raw } from '../server/raw.js';
@@ -47,8 +47,11 @@ export class AcceptedExchange implements Exchange {
   expose(): ServerResponse {
     if (this.#response) return this.#response;
     const response = (this.#response = new ServerResponse(this.#request));
-    response.assignSocket(new PassThrough().resume() as Duplex as Socket);
-    return response.once('finish', () => this.end());
+    response.end = () => {
+      this.end();
+      return response;
+    };
+    return response;
   }
 
   /** From here on the socket belongs to the channel. */

@@ -11,12 +11,13 @@ import { TidewireError } from '../types/errors.js';
 /** A request, with its query parsed. */
 export type EngineRequest = IncomingMessage & { _query: Record<string, string | undefined> };
 
-/** Express-style middleware. It also runs before an upgrade. */
-export type EngineMiddleware = (
-  request: IncomingMessage,
-  response: ServerResponse,
-  next: (error?: unknown) => void,
-) => unknown;
+/**
+ * Express-style middleware. It also runs before an upgrade. It has the type of a method, so that one which is typed
+ * for a framework's request and response fits, as in `engine.io`.
+ */
+export type EngineMiddleware = {
+  run(request: IncomingMessage, response: ServerResponse, next: (error?: unknown) => void): unknown;
+}['run'];
 
 export interface CookieOptions {
   name?: string;

@@ -25,8 +25,10 @@ export class PollingChannel extends Channel {
   readonly #terms: PollingTerms;
   /** Whether any queued message may be compressed. */
   #compress = false;
-  /** The POST that is being read, or whose packets are being delivered. */
-  #posting: AnyContext | undefined;
+  /** Whether a POST is being read, or its packets are being delivered. */
+  #posting = false;
+  /** The POST that is being read. */
+  #upload: AnyContext | undefined;
   /** The close that the first poll to find the queue empty gets. */
   #farewell: CloseReason | undefined;
 
@@ -78,7 +80,7 @@ export class PollingChannel extends Channel {
   async post(ctx: AnyContext): Promise<void> {
     if (this.#posting)
       throw this.#breach(new HttpError(400, 'data request overlap from client: a POST is already under way'));
-    this.#posting = ctx;
+    this.#posting = true;
     try {
       const body = await this.#read(ctx);
       const packets = decodePayload(body, this.protocol);
@@ -88,7 +90,7 @@ export class PollingChannel extends Channel {
         await nextTurn();
       }
     } finally {
-      this.#posting = undefined;
+      this.#posting = false;
     }
     this.#terms.decorate(ctx);
     acknowledge(ctx);
@@ -115,7 +117,7 @@ export class PollingChannel extends Channel {
 
   override ended(reason: CloseReason): void {
     super.ended(reason);
-    this.#posting?.responder.abort(requestAborted('The session has closed'));
+    this.#upload?.responder.abort(requestAborted('The session has closed'));
   }
 
   protected wireFor(compress: boolean): PacketWire {
@@ -141,6 +143,7 @@ export class PollingChannel extends Channel {
     const binary = ctx.header('content-type') === 'application/octet-stream';
     if (binary && this.protocol === 4)
       throw this.#breach(new HttpError(400, 'invalid content: protocol 4 sends binary as base64 text'));
+    this.#upload = ctx;
     ctx.maxBodySize = maxBodySize;
     ctx.bodyTimeout = bodyTimeout;
     try {
@@ -156,6 +159,8 @@ export class PollingChannel extends Channel {
       }
       this.closeWith(closeReason('connection-lost', 'data request connection closed prematurely'));
       throw error;
+    } finally {
+      this.#upload = undefined;
     }
   }
 

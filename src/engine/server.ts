@@ -137,11 +137,8 @@ export class Server extends EngineEmitter<EngineEvents> {
   };
 
   /** Adds Express-style middleware, which runs for every request of every session. */
-  use(middleware: EngineMiddleware): this;
-  /** As in `engine.io`, it may be typed for a framework's request and response, though it is given Node's. */
-  use(middleware: (request: never, response: never, next: (error?: unknown) => void) => unknown): this;
-  use(middleware: unknown): this {
-    this.#endpoint.middleware.push(middleware as EngineMiddleware);
+  use(middleware: EngineMiddleware): this {
+    this.#endpoint.middleware.push(middleware);
     return this;
   }
 

@@ -299,6 +299,22 @@ describe('engine session', () => {
     }
   });
 
+  it('closes a client that reads nothing of a large burst, or is sent a second one on top', async () => {
+    const burst = Buffer.alloc(70e6);
+    for (const [limits, bursts] of [
+      [{ burstTimeout: 50 }, 1],
+      [{}, 2],
+    ]) {
+      const { url, sessions } = await startEngine({ limits });
+      await manualSession(url);
+      (await websocket(url, WS_PATH)).stall();
+      const both = await sessions.take(2);
+      for (let i = 0; i < bursts; i++) await nextTurn(both.map((session) => session.send(burst)));
+      for (const { closed } of both)
+        assert.match((await closed).description.message, /over maxBufferedAmount/);
+    }
+  });
+
   it('calls back as messages leave, also while the queue never runs empty', async () => {
     const { url, sessions } = await startEngine({ limits: { maxBufferedAmount: 64_000_000 } });
     const client = await websocket(url, WS_PATH);

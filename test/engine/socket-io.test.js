@@ -6,6 +6,7 @@ import { join } from 'node:path';
 import { fileURLToPath } from 'node:url';
 import { promisify } from 'node:util';
 
+import { Fetch, NodeWebSocket } from 'engine.io-client';
 import { Server } from 'socket.io';
 import connectV2 from 'socket.io-client-v2';
 import { attachSocketIo, Server as Engine } from 'tidewire/engine';
@@ -126,6 +127,52 @@ describe('Socket.IO', () => {
     assert.deepEqual([await heard.next(), (await sockets.next()).recovered], [6, true]);
   });
 
+  // Polling uses fetch, because Node's XMLHttpRequest copies all that it has for each chunk of a response.
+  for (const [name, transport] of Object.entries({ websocket: NodeWebSocket, polling: Fetch })) {
+    it(`recovers 70 MB of missed events over ${name}, and delivers as much in one emit`, async () => {
+      const { url, io, sockets } = await start({ connectionStateRecovery: {}, httpCompression: false });
+      const client = socketIoClient(url, { transports: [transport] });
+      const heard = new Inbox();
+      client.on('news', (text) => heard.push(text.length));
+      const socket = await sockets.next();
+      io.emit('news', 'a');
+      await heard.next();
+      await Promise.all([once(socket, 'disconnect'), next(client, 'disconnect'), client.io.engine.close()]);
+
+      client.on('disconnect', heard.push);
+      range(70, () => io.emit('news', 'a'.repeat(1e6)));
+      client.connect();
+      for (let i = 0; i < 70; i++) assert.equal(await heard.next(), 1e6);
+      io.emit('news', 'a'.repeat(70e6));
+      assert.deepEqual([client.recovered, await heard.next()], [true, 70e6]);
+    });
+  }
+
+  it('attaches to further servers, also by io.attach, and to the same one again after io.close()', async () => {
+    const { url, io } = await start({}, {}, TARGETS['an HttpServer']);
+    const [second, third] = [await nodeServer(), await nodeServer()];
+    async function check(address) {
+      const { engine } = io;
+      afterTest(() => engine.shutdown({ timeout: 0 }));
+      for (const transports of [['polling'], ['websocket']]) {
+        const client = socketIoClient(address, { transports });
+        assert.equal(await client.emitWithAck('echo', 1), 1);
+      }
+      assert.equal(engine.implementation, 'tidewire');
+    }
+    attachSocketIo(io, second.server);
+    await check(second.url);
+    await check(url);
+    io.attach(third.server);
+    await check(third.url);
+
+    await Promise.all([io.close(), third.server.closeAllConnections()]);
+    attachSocketIo(io, third.server.listen(0, '127.0.0.1'));
+    await once(third.server, 'listening');
+    await check(`http://127.0.0.1:${third.server.address().port}`);
+    assert.deepEqual([io.engine.clientsCount, third.server.listenerCount('upgrade')], [2, 1]);
+  });
+
   it('does not let a keep-alive poll hold io.close() up', async () => {
     const { url, port, server, io } = await start({}, {}, TARGETS['a Node server']);
     server.keepAliveTimeout = 600_000;
@@ -170,7 +217,7 @@ describe('Socket.IO', () => {
     }
   });
 
-  it('listens on a port, and refuses a server that already has an engine', async () => {
+  it('listens on a port, and refuses an HTTP server on which engine.io already runs', async () => {
     const io = attachSocketIo(new Server(), 0);
     afterTest(() => io.close());
     await once(io.httpServer, 'listening');
@@ -183,7 +230,8 @@ describe('Socket.IO', () => {
       ).status,
       200,
     );
-    assert.throws(() => attachSocketIo(io, 0), {
+    const { server } = await nodeServer();
+    assert.throws(() => attachSocketIo(new Server(server), server), {
       code: 'ERR_INVALID_ARGUMENT',
       message: /already has an engine/,
     });
@@ -216,13 +264,13 @@ describe('Socket.IO', () => {
     cpSync(here('../../node_modules/socket.io'), join(modules, 'socket.io'), { recursive: true });
     const script = `const server = require('http').createServer();
       const io = require('socket.io')(server);
-      io.on('connection', (socket) => socket.emit('engine', io.engine instanceof require('tidewire/engine').Server));
+      io.on('connection', (socket) => socket.emit('engine', io.engine.implementation));
       server.listen(0, '127.0.0.1', () => console.log('http://127.0.0.1:' + server.address().port));`;
     writeFileSync(join(modules, '../app.cjs'), script);
     const { url } = await startProgram([join(modules, '../app.cjs')], {
       NODE_PATH: here('../../node_modules'),
     });
-    assert.equal(await next(socketIoClient(url), 'engine'), true);
+    assert.equal(await next(socketIoClient(url), 'engine'), 'tidewire');
   });
 });
 

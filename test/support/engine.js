@@ -4,7 +4,9 @@ import { createServer } from 'node:http';
 
 import { Socket as EngineClient } from 'engine.io-client';
 import { io } from 'socket.io-client';
+import { MemoryBroker } from 'tidewire';
 import { attach, Server } from 'tidewire/engine';
+import { WebSocketServer } from 'ws';
 
 import { onUws } from './backend.js';
 import { afterTest } from './cleanup.js';
@@ -99,4 +101,38 @@ export async function heldPoll(server, session, options) {
   answer.catch(() => {});
   await arrived;
   return { answer };
+}
+
+/** A Node server whose WebSockets `ws` accepts first, and which then hands them to the engine, as Nitro does. */
+export async function startBehindWs(options, wsOptions) {
+  const engine = new Server(options);
+  const host = await nodeServer((request, response) => engine.handleRequest(request, response));
+  new WebSocketServer({ server: host.server, ...wsOptions }).on('connection', (socket, request) => {
+    engine.prepare(request);
+    // Nitro hands over a proxy of the socket.
+    engine.onWebSocket(request, request.socket, new Proxy(socket, {}));
+  });
+  return { ...host, ...watchEngine(engine) };
+}
+
+/** Two nodes on a broker. `begin` opens a session on the first, whose `post` and `upgrade` go through the second. */
+export async function twoNodes(options) {
+  const broker = new MemoryBroker();
+  const [owner, forwarder] = [
+    await startEngine({ broker, ...options }),
+    await startEngine({ broker, ...options }),
+  ];
+  async function begin(headers) {
+    const { path } = await manualSession(owner.url, 'EIO=4', { headers });
+    const session = await owner.sessions.next();
+    const post = (body) => request(forwarder.url, path, { method: 'POST', body, headers });
+    async function upgrade() {
+      const client = await websocket(forwarder.url, path.replace('polling', 'websocket'), { headers });
+      for (const packet of ['2probe', '5']) client.socket.send(packet);
+      await Promise.all([once(session, 'upgrade'), client.messages.next()]);
+      return client;
+    }
+    return { session, post, upgrade };
+  }
+  return { owner, forwarder, begin };
 }
