@@ -148,6 +148,12 @@ export abstract class Channel extends Connection<undefined, undefined> implement
     if (reason) this.owner?.lost(reason, undefined);
   }
 
+  /** The session ends at once, or it would take further messages, or an upgrade, as if none had been lost. */
+  override overflowed(reason: CloseReason): void {
+    super.overflowed(reason);
+    this.owner?.lost(reason, undefined);
+  }
+
   protected override flushAndClose(error: Error | undefined): void {
     const reason = this.closeReason as CloseReason;
     super.flushAndClose(error);

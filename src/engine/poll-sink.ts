@@ -2,7 +2,7 @@ import type { AnyContext } from '../server/routing/compose.js';
 import { closeReason } from '../transport/close-reasons.js';
 import type { Sink, SinkOwner } from '../transport/sink.js';
 import { guard } from '../types/checks.js';
-import { defer } from './turns.js';
+import { queueSharedMicrotask } from '../types/scheduling.js';
 
 /** Writes the parts of a payload, none or more, as the answer to a poll. */
 export type PollWriter = (ctx: AnyContext, parts: Buffer[]) => Promise<void> | undefined;
@@ -110,7 +110,7 @@ export class PollSink implements Sink {
     const due = this.#parts.length > 0 || this.#releasing || this.#finished;
     if (this.#scheduled || !due) return;
     this.#scheduled = true;
-    defer(this.#step);
+    queueSharedMicrotask(this.#step);
   }
 
   readonly #step = (): void => {

@@ -4,13 +4,13 @@ import type { AnyContext } from '../server/routing/compose.js';
 import { closeReason, type CloseReason } from '../transport/close-reasons.js';
 import { toError } from '../types/errors.js';
 import { ownString } from '../types/own-string.js';
-import { nextTurn } from '../types/scheduling.js';
+import { yieldTurn } from '../types/turn-budget.js';
 import { Channel, isOwn, type ChannelInit } from './channel.js';
 import { inEngineTerms, type ResolvedOptions } from './options.js';
 import { decodePayload, encodePart, type Packet } from './packets.js';
 import { acknowledge, joinParts, packetsOf, sendPayload } from './poll-body.js';
 import { PollSink } from './poll-sink.js';
-import { PACKETS_PER_TURN } from './turns.js';
+import { shouldYield } from './turns.js';
 import { POLLING_WIRES, type PacketWire } from './wires.js';
 
 export interface PollingTerms {
@@ -84,10 +84,11 @@ export class PollingChannel extends Channel {
     try {
       const body = await this.#read(ctx);
       const packets = decodePayload(body, this.protocol);
-      for (let count = 1; this.#deliverNext(packets, body.length); count++) {
-        if (count % PACKETS_PER_TURN !== 0) continue;
+      for (let count = 0, packet = this.#next(packets); packet; packet = this.#next(packets)) {
+        if (shouldYield(count++)) await yieldTurn();
+        if (!this.admits()) break;
+        this.#deliver(packet, body.length);
         if (!this.owner) break;
-        await nextTurn();
       }
     } finally {
       this.#posting = false;
@@ -164,16 +165,12 @@ export class PollingChannel extends Channel {
     }
   }
 
-  /** Hands the session the next packet of a body. False if there is none, or no more are admitted. */
-  #deliverNext(packets: Generator<Packet>, bodySize: number): boolean {
-    const packet = this.#next(packets);
-    if (!packet || !this.admits()) return false;
+  #deliver(packet: Packet, bodySize: number): void {
     const { data } = packet;
     // A small message that the application keeps must not keep the whole body in memory.
     if (data && data.length < bodySize / 2)
       packet.data = typeof data === 'string' ? ownString(data) : Buffer.from(data);
     this.attempt(() => this.owner?.packet(packet));
-    return true;
   }
 
   #next(packets: Generator<Packet>): Packet | undefined {

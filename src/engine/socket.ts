@@ -3,6 +3,7 @@ import type { AnyState } from '../transport/connection.js';
 import type { Payload } from '../transport/payload.js';
 import { guard } from '../types/checks.js';
 import { nextTurn, withoutContext } from '../types/scheduling.js';
+import { inLaterTurn } from '../types/turn-budget.js';
 import type { Channel } from './channel.js';
 import { EngineEmitter } from './emitter.js';
 import type { EngineRequest } from './options.js';
@@ -12,7 +13,6 @@ import { Probe } from './probe.js';
 import { packetsIn, Receipts, type SendCallback } from './receipts.js';
 import type { Server } from './server.js';
 import type { Transport } from './transport.js';
-import { defer } from './turns.js';
 
 /** The reasons of `engine.io`, on which Socket.IO's state recovery depends. */
 export type SessionCloseReason =
@@ -360,8 +360,8 @@ export class Socket extends EngineEmitter<SocketEvents> {
         () => this.emit('close', name, description),
         (error) => this.server.fault(error, this),
       );
-    // A close that nobody asked for can begin inside a `send`, which must return before any listener runs.
-    if (asked) announce();
-    else defer(announce);
+    // A slow reader is found inside a `send`, which must return before any listener runs.
+    if (kind === 'slow-reader') inLaterTurn(announce);
+    else announce();
   }
 }

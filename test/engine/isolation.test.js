@@ -67,8 +67,9 @@ describe('engine: a call does not call back', () => {
     for (const socket of slow)
       socket.on('disconnect', () => log.push(socket.id) && io.emit('left', socket.id));
     io.to(slow.map(({ id }) => id)).emit('feed', 'a'.repeat(20_000));
-    for (const session of sessions.items.slice(0, 4)) session.close();
-    assert.deepEqual(log, []);
+    const states = sessions.items.slice(0, 4).map((session) => session.readyState);
+    for (const session of sessions.items.slice(0, 4)) session.close(true);
+    assert.deepEqual([log, states], [[], Array(4).fill('closed')]);
     for (const inbox of heard) assert.deepEqual(await inbox.take(4), log);
     assert.deepEqual([engine.clientsCount, io.sockets.sockets.size], [2, 2]);
   });

@@ -1,10 +1,11 @@
 import type { Limits } from '../../server/options.js';
 import type { CloseReason } from '../../transport/close-reasons.js';
 import { WRITE_SIZE } from '../../transport/limits.js';
+import { queueSharedMicrotask } from '../../types/scheduling.js';
 import type { Channel, ChannelOwner } from '../channel.js';
 import type { Packet } from '../packets.js';
 import { joinParts } from '../poll-body.js';
-import { defer, PACKETS_PER_TURN } from '../turns.js';
+import { PACKETS_PER_TURN } from '../turns.js';
 import type { Note } from './notes.js';
 import { bytesOf, PacketReader } from './packet-stream.js';
 import { reasonOf, type Break, type Tunnel, type TunnelEnd } from './tunnel.js';
@@ -35,7 +36,8 @@ export class Bridge implements ChannelOwner, TunnelEnd {
   }
 
   packet(packet: Packet): void {
-    if (!this.#garbled && this.#incoming.push(bytesOf(packet)) === 1) defer(() => this.#pass());
+    if (!this.#garbled && this.#incoming.push(bytesOf(packet)) === 1)
+      queueSharedMicrotask(() => this.#pass());
   }
 
   malformed({ message }: Error): void {

@@ -2,10 +2,11 @@ import { closeReason, type CloseReason } from '../../transport/close-reasons.js'
 import type { Sink, SinkOwner } from '../../transport/sink.js';
 import { noop } from '../../types/checks.js';
 import { TidewireError } from '../../types/errors.js';
-import { setSharedImmediate } from '../../types/scheduling.js';
+import { queueSharedMicrotask } from '../../types/scheduling.js';
+import { inLaterTurn } from '../../types/turn-budget.js';
 import { MessageChannel } from '../message-channel.js';
 import type { Socket } from '../socket.js';
-import { defer, PACKETS_PER_TURN } from '../turns.js';
+import { shouldYield } from '../turns.js';
 import type { PacketWire } from '../wires.js';
 import type { Note } from './notes.js';
 import { PacketReader, tunnelWire, uncompressedTunnelWire } from './packet-stream.js';
@@ -29,13 +30,13 @@ class TunnelSink implements Sink {
 
   finish(reason: CloseReason): void {
     this.#tunnel.close({ is: 'close', reason });
-    defer(() => this.owner.ended(reason));
+    queueSharedMicrotask(() => this.owner.ended(reason));
   }
 
   terminate(): void {
     const reason = this.owner.closeReason ?? closeReason('terminated');
     this.#tunnel.cut(reason);
-    defer(() => this.owner.ended(reason));
+    queueSharedMicrotask(() => this.owner.ended(reason));
   }
 }
 
@@ -97,7 +98,7 @@ export class RemoteChannel extends MessageChannel implements TunnelEnd {
   }
 
   #deliver(): void {
-    for (let count = 0; count < PACKETS_PER_TURN; count++) {
+    for (let count = 0; !shouldYield(count); count++) {
       const packet = this.#reader.next();
       if (!packet) {
         const notes = this.#waiting ?? [];
@@ -109,6 +110,6 @@ export class RemoteChannel extends MessageChannel implements TunnelEnd {
       this.attempt(() => this.owner?.packet(packet));
     }
     this.#waiting ??= [];
-    setSharedImmediate(() => this.attempt(() => this.#deliver()));
+    inLaterTurn(() => this.attempt(() => this.#deliver()));
   }
 }
