@@ -8,6 +8,8 @@ import {
 import type { Frame } from '../transport/message.js';
 import { inEngineTerms } from './options.js';
 import type { Packet, Protocol } from './packets.js';
+import { packetsOf } from './poll-body.js';
+import { Reframing } from './reframing.js';
 import type { Transport } from './transport.js';
 import type { PacketWire } from './wires.js';
 
@@ -35,6 +37,9 @@ export type ChannelInit = Pick<ConnectionInit, 'host' | 'sink'> & {
 const HANDLERS: ConnectionHandlers<Channel> = {
   close: (channel, reason) => channel.owner?.lost(reason, undefined),
 };
+
+/** A polling queue of up to this many bytes moves to another transport within the call. */
+const SHORT_QUEUE = 16 * 1024;
 
 /** Taken at the start, because a test that fakes it would leave every transport unwritable for good. */
 const nextTick = process.nextTick.bind(process);
@@ -99,6 +104,13 @@ export abstract class Channel extends Connection<undefined, undefined> implement
 
   packet(packet: Packet): void {
     this.control(this.wire.frame(packet));
+  }
+
+  /** Queues the packets that a polling channel has encoded, and that no poll took. */
+  takeOver(queue: Buffer): void {
+    const packets = withoutClose(packetsOf(queue, this.protocol));
+    if (queue.length <= SHORT_QUEUE) for (const packet of packets) this.packet(packet);
+    else this.control(new Reframing(packets, queue.length, this.wireFor(false)).frame);
   }
 
   /** Asks for `flushed`. */
@@ -175,6 +187,11 @@ export abstract class Channel extends Connection<undefined, undefined> implement
   protected beat(): void {
     this.attempt(() => this.owner?.beat(this.#heard));
   }
+}
+
+/** The session closes its new channel by itself. */
+function* withoutClose(packets: Iterable<Packet>): Generator<Packet, void> {
+  for (const packet of packets) if (packet.type !== 'close') yield packet;
 }
 
 export function isOwn({ kind }: CloseReason): boolean {

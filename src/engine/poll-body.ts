@@ -4,8 +4,10 @@ import { deflate, gzip } from 'node:zlib';
 import { acceptedCodings } from '../server/request/accepted-codings.js';
 import type { AnyContext } from '../server/routing/compose.js';
 import { concat } from '../transport/run.js';
+import { yieldTurn } from '../types/turn-budget.js';
 import type { ResolvedOptions } from './options.js';
 import { decodePayload, encodeBinaryPayload, type Packet, type Protocol } from './packets.js';
+import { PACKETS_PER_TURN } from './turns.js';
 
 const COMPRESSORS = { gzip: promisify(gzip), deflate: promisify(deflate) };
 
@@ -35,22 +37,38 @@ export function joinParts(parts: Buffer[]): Buffer {
 }
 
 /** The packets in what a polling wire has encoded. */
-export function packetsOf(joined: Buffer, protocol: Protocol): Packet[] {
-  return joined.length === 0
-    ? []
-    : [...decodePayload(joined.toString('utf8', protocol === 3 ? 0 : 1), protocol)];
+export function packetsOf(joined: Buffer, protocol: Protocol): Iterable<Packet> {
+  return joined.length === 0 ? [] : decodePayload(joined.toString('utf8', protocol === 3 ? 0 : 1), protocol);
 }
 
-/** Answers a poll with what a polling wire has encoded. Returns a promise only if it compresses. */
-export function sendPayload(
+/** Answers a poll with what a polling wire has encoded. Returns a promise only if it has to convert or compress that. */
+export function sendPayload(ctx: AnyContext, joined: Buffer, terms: BodyTerms): Promise<void> | undefined {
+  if (terms.protocol === 4 || !terms.binary || !joined.includes(':b'))
+    return send(ctx, joined, undefined, terms);
+  return binaryForm(joined).then((binary) => send(ctx, joined, binary, terms));
+}
+
+/** A payload of protocol 3 in its binary form, or nothing if all its packets are text. */
+async function binaryForm(joined: Buffer): Promise<Buffer | undefined> {
+  const batches: Buffer[] = [];
+  const batch: Packet[] = [];
+  let needed = false;
+  for (const packet of packetsOf(joined, 3)) {
+    needed ||= packet.data instanceof Buffer;
+    if (batch.push(packet) < PACKETS_PER_TURN) continue;
+    batches.push(encodeBinaryPayload(batch.splice(0)));
+    await yieldTurn();
+  }
+  return needed ? joinParts([...batches, encodeBinaryPayload(batch)]) : undefined;
+}
+
+function send(
   ctx: AnyContext,
   joined: Buffer,
-  { protocol, binary, compression }: BodyTerms,
+  asBinary: Buffer | undefined,
+  { protocol, compression }: BodyTerms,
 ): Promise<void> | undefined {
-  const packets = protocol === 3 && binary && joined.includes(':b') ? packetsOf(joined, 3) : undefined;
-  const asBinary = packets?.some(({ data }) => data instanceof Buffer);
-  const body =
-    packets && asBinary ? encodeBinaryPayload(packets) : protocol === 3 ? joined : joined.subarray(1);
+  const body = asBinary ?? (protocol === 3 ? joined : joined.subarray(1));
   const headers = asBinary ? BINARY_HEADERS : TEXT_HEADERS;
 
   const worthIt = compression && !(body.length < compression.threshold);

@@ -8,7 +8,7 @@ import { yieldTurn } from '../types/turn-budget.js';
 import { Channel, isOwn, type ChannelInit } from './channel.js';
 import { inEngineTerms, type ResolvedOptions } from './options.js';
 import { decodePayload, encodePart, type Packet } from './packets.js';
-import { acknowledge, joinParts, packetsOf, sendPayload } from './poll-body.js';
+import { acknowledge, joinParts, sendPayload } from './poll-body.js';
 import { PollSink } from './poll-sink.js';
 import { shouldYield } from './turns.js';
 import { POLLING_WIRES, type PacketWire } from './wires.js';
@@ -97,12 +97,12 @@ export class PollingChannel extends Channel {
     acknowledge(ctx);
   }
 
-  /** Ends this channel, and returns the packets that no poll took. */
-  handOver(): Packet[] {
+  /** Ends this channel, and returns the bytes that no poll took. */
+  handOver(): Buffer {
     this.owner = undefined;
     const parts = this.#sink.divert(() => this.outbox.flush());
     this.stalled(closeReason('client-close'));
-    return packetsOf(joinParts(parts), this.protocol).filter(({ type }) => type !== 'close');
+    return joinParts(parts);
   }
 
   abandon(reason: CloseReason): void {

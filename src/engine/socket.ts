@@ -327,7 +327,7 @@ export class Socket extends EngineEmitter<SocketEvents> {
     next.owner = this;
     // The heartbeat goes on where it was: the client gives up if a ping is late.
     next.expect(this.server.runtime.host.wheel.until(due), true);
-    for (const packet of previous.handOver()) next.packet(packet);
+    next.takeOver(previous.handOver());
     if (this.#receipts) this.#watch().remark(next.queued);
     if (closing) next.closeWith(closing);
     else this.emit('upgrade', next);

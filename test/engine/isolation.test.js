@@ -21,7 +21,7 @@ import {
   twoNodes,
   watchEngine,
 } from '../support/engine.js';
-import { Inbox, range } from '../support/inbox.js';
+import { deferred, Inbox, range } from '../support/inbox.js';
 
 const WS_PATH = '/engine.io/?EIO=4&transport=websocket';
 
@@ -36,6 +36,8 @@ function trace(storage, server) {
 
 function newStorage() {
   const storage = new AsyncLocalStorage();
+  // Node follows async contexts only from the first use on.
+  storage.run('first use', () => {});
   afterTest(() => storage.disable());
   return storage;
 }
@@ -88,7 +90,53 @@ describe('engine: nobody starves', () => {
     assert.ok(most() <= 1024, `${most()} in one turn`);
   });
 
-  it('does so for a socket on another node too, whose close comes last', async () => {
+  /** Counts the turns of the event loop until a promise resolves. */
+  async function turnsUntil(promise) {
+    let [turns, done] = [0, false];
+    promise.finally(() => (done = true));
+    while (!done) await nextTurn(turns++);
+    return turns;
+  }
+
+  for (const [name, later] of Object.entries({
+    little: 'later',
+    'so much that it is hurried': 'a'.repeat(700_000),
+  })) {
+    it(`moves a long queue to a WebSocket in order, with ${name} sent behind it`, async () => {
+      const { url, sessions } = await startEngine();
+      const [client, session] = [await manualSession(url), await sessions.next()];
+      const [queued, sent] = [range(20_480, String), deferred()];
+      for (const text of queued) session.send(text);
+      session.send(Buffer.of(1), sent.resolve);
+      const { socket, messages } = await client.websocket();
+      for (const packet of ['2probe', '5']) socket.send(packet);
+      await once(session, 'upgrade');
+      const turns = turnsUntil(sent);
+      for (let i = 0; i < 3; i++) await nextTurn(session.send(later));
+      session.close();
+      const expected = [
+        '3probe',
+        ...queued.map((text) => `4${text}`),
+        Buffer.of(1),
+        ...Array(3).fill(`4${later}`),
+      ];
+      assert.deepEqual(await messages.take(expected.length), expected);
+      if (later === 'later') assert.ok((await turns) >= 20, 'it was moved in one turn');
+    });
+  }
+
+  it('converts a long queue to the binary payload of protocol 3', async () => {
+    const { url, sessions } = await startEngine({ allowEIO3: true });
+    const [client, session] = [await manualSession(url, 'EIO=3'), await sessions.next()];
+    const bytes = range(1100, (index) => index % 256);
+    for (const byte of bytes) session.send(Buffer.of(byte));
+    assert.deepEqual(
+      [...(await client.poll()).bytes],
+      bytes.flatMap((byte) => [1, 2, 255, 4, byte]),
+    );
+  });
+
+  it('delivers the packets of a socket on another node over several turns, and its close last', async () => {
     const { session, upgrade } = await (await twoNodes()).begin();
     const client = await upgrade();
     for (const text of numbers) session.send(text);

@@ -48,6 +48,7 @@ export class RemoteChannel extends MessageChannel implements TunnelEnd {
   readonly #reader = new PacketReader();
   /** Set while packets wait for the next turn. It holds the notes that came behind them. */
   #waiting: Note[] | undefined;
+  #delivered = 0;
 
   constructor(session: Socket, name: 'websocket' | 'webtransport', tunnel: Tunnel) {
     const { runtime, opts } = session.server;
@@ -98,18 +99,16 @@ export class RemoteChannel extends MessageChannel implements TunnelEnd {
   }
 
   #deliver(): void {
-    for (let count = 0; !shouldYield(count); count++) {
-      const packet = this.#reader.next();
-      if (!packet) {
-        const notes = this.#waiting ?? [];
-        this.#waiting = undefined;
-        this.#tunnel.consumed();
-        for (const note of notes) this.note(note);
-        return;
-      }
-      this.attempt(() => this.owner?.packet(packet));
+    for (let packet = this.#reader.next(); packet; packet = this.#reader.next()) {
+      const own = packet;
+      this.attempt(() => this.owner?.packet(own));
+      if (!shouldYield(++this.#delivered)) continue;
+      this.#waiting ??= [];
+      return inLaterTurn(() => this.attempt(() => this.#deliver()));
     }
-    this.#waiting ??= [];
-    inLaterTurn(() => this.attempt(() => this.#deliver()));
+    const notes = this.#waiting ?? [];
+    this.#waiting = undefined;
+    this.#tunnel.consumed();
+    for (const note of notes) this.note(note);
   }
 }
