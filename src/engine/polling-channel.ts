@@ -1,12 +1,16 @@
 import { HttpError, requestAborted } from '../server/http-error.js';
+import { decodeText } from '../server/request/text.js';
 import type { AnyContext } from '../server/routing/compose.js';
 import { closeReason, type CloseReason } from '../transport/close-reasons.js';
 import { toError } from '../types/errors.js';
+import { ownString } from '../types/own-string.js';
+import { yieldTurn } from '../types/turn-budget.js';
 import { Channel, isOwn, type ChannelInit } from './channel.js';
 import { inEngineTerms, type ResolvedOptions } from './options.js';
 import { decodePayload, encodePart, type Packet } from './packets.js';
-import { acknowledge, joinParts, packetsOf, sendPayload } from './poll-body.js';
+import { acknowledge, joinParts, sendPayload } from './poll-body.js';
 import { PollSink } from './poll-sink.js';
+import { shouldYield } from './turns.js';
 import { POLLING_WIRES, type PacketWire } from './wires.js';
 
 export interface PollingTerms {
@@ -21,8 +25,10 @@ export class PollingChannel extends Channel {
   readonly #terms: PollingTerms;
   /** Whether any queued message may be compressed. */
   #compress = false;
+  /** Whether a POST is being read, or its packets are being delivered. */
+  #posting = false;
   /** The POST that is being read. */
-  #posting: AnyContext | undefined;
+  #upload: AnyContext | undefined;
   /** The close that the first poll to find the queue empty gets. */
   #farewell: CloseReason | undefined;
 
@@ -74,21 +80,29 @@ export class PollingChannel extends Channel {
   async post(ctx: AnyContext): Promise<void> {
     if (this.#posting)
       throw this.#breach(new HttpError(400, 'data request overlap from client: a POST is already under way'));
-    const packets = decodePayload(await this.#read(ctx), this.protocol);
-    for (let packet = this.#next(packets); packet && this.admits(); packet = this.#next(packets)) {
-      const own = packet;
-      this.attempt(() => this.owner?.packet(own));
+    this.#posting = true;
+    try {
+      const body = await this.#read(ctx);
+      const packets = decodePayload(body, this.protocol);
+      for (let count = 0, packet = this.#next(packets); packet; packet = this.#next(packets)) {
+        if (shouldYield(count++)) await yieldTurn();
+        if (!this.admits()) break;
+        this.#deliver(packet, body.length);
+        if (!this.owner) break;
+      }
+    } finally {
+      this.#posting = false;
     }
     this.#terms.decorate(ctx);
     acknowledge(ctx);
   }
 
-  /** Ends this channel, and returns the packets that no poll took. */
-  handOver(): Packet[] {
+  /** Ends this channel, and returns the bytes that no poll took. */
+  handOver(): Buffer {
     this.owner = undefined;
     const parts = this.#sink.divert(() => this.outbox.flush());
     this.stalled(closeReason('client-close'));
-    return packetsOf(joinParts(parts), this.protocol).filter(({ type }) => type !== 'close');
+    return joinParts(parts);
   }
 
   abandon(reason: CloseReason): void {
@@ -104,7 +118,7 @@ export class PollingChannel extends Channel {
 
   override ended(reason: CloseReason): void {
     super.ended(reason);
-    this.#posting?.responder.abort(requestAborted('The session has closed'));
+    this.#upload?.responder.abort(requestAborted('The session has closed'));
   }
 
   protected wireFor(compress: boolean): PacketWire {
@@ -126,16 +140,17 @@ export class PollingChannel extends Channel {
 
   async #read(ctx: AnyContext): Promise<string | Buffer> {
     const { maxBodySize, bodyTimeout } = this.host.limits as typeof ctx.runtime.limits;
-    const binary = ctx.contentType?.type === 'application/octet-stream';
+    // As in `engine.io`, any other label means UTF-8 text, whatever charset it names.
+    const binary = ctx.header('content-type') === 'application/octet-stream';
     if (binary && this.protocol === 4)
       throw this.#breach(new HttpError(400, 'invalid content: protocol 4 sends binary as base64 text'));
-    this.#posting = ctx;
+    this.#upload = ctx;
     ctx.maxBodySize = maxBodySize;
     ctx.bodyTimeout = bodyTimeout;
     try {
-      const body = binary ? ctx.bytes() : ctx.text();
+      const body = ctx.bytes();
       ctx.body.on('data', () => this.heard());
-      return await body;
+      return binary ? await body : decodeText(await body, 'utf-8');
     } catch (thrown) {
       const error = toError(thrown);
       if (error instanceof HttpError) {
@@ -146,8 +161,16 @@ export class PollingChannel extends Channel {
       this.closeWith(closeReason('connection-lost', 'data request connection closed prematurely'));
       throw error;
     } finally {
-      this.#posting = undefined;
+      this.#upload = undefined;
     }
+  }
+
+  #deliver(packet: Packet, bodySize: number): void {
+    const { data } = packet;
+    // A small message that the application keeps must not keep the whole body in memory.
+    if (data && data.length < bodySize / 2)
+      packet.data = typeof data === 'string' ? ownString(data) : Buffer.from(data);
+    this.attempt(() => this.owner?.packet(packet));
   }
 
   #next(packets: Generator<Packet>): Packet | undefined {
