@@ -1,7 +1,7 @@
+import { abandonable } from '../server/abandon.js';
 import { HttpError } from '../server/http-error.js';
 import type { Middleware } from '../server/routing/compose.js';
 import { knownOptions, MAX_DELAY, wholeNumber } from '../types/checks.js';
-import { abandon } from './given-up.js';
 
 export interface TimeoutOptions {
   /** The milliseconds that the rest of the chain has to answer. Default 30,000. */
@@ -24,19 +24,12 @@ export function timeout(options: TimeoutOptions = {}): Middleware<unknown, unkno
   const status = wholeNumber('timeout: status', options.status ?? 503, 400, 599);
   const message = `The request was not answered within the timeout of ${duration} ms`;
 
-  return (ctx, next) =>
-    new Promise((resolve, reject) => {
-      const expire = (): void => {
-        if (ctx.done) return;
-        const problem = new HttpError(status, message);
-        abandon(ctx, rest, problem);
-        reject(problem);
-      };
-      // Not on the wheel, whose ticks are too coarse for a short deadline.
-      const timer = setTimeout(expire, duration);
-      const stop = (): void => clearTimeout(timer);
-      ctx.responder.addObserver({ over: stop });
-      const rest = next();
-      rest.finally(stop).then(() => resolve(undefined), reject);
-    });
+  return (ctx, next) => {
+    let abandon: (problem: HttpError) => void;
+    // Not on the wheel, whose ticks are too coarse for a short deadline.
+    const timer = setTimeout(() => ctx.done || abandon(new HttpError(status, message)), duration);
+    const stop = (): void => clearTimeout(timer);
+    ctx.responder.addObserver({ over: stop });
+    return abandonable(ctx, next().finally(stop), (given) => (abandon = given));
+  };
 }

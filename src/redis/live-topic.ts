@@ -2,10 +2,10 @@ import type { Entry, Page, PageLimit, Position, TopicListener } from '../hub/bro
 import { isAfter } from '../hub/feed.js';
 import { noop } from '../types/checks.js';
 import { toError } from '../types/errors.js';
-import { nextTurn, withoutContext } from '../types/scheduling.js';
+import { withoutContext } from '../types/scheduling.js';
 import { Slice } from '../types/slice.js';
+import { turnIsSpent, yieldTurn } from '../types/turn-budget.js';
 import type { ChannelListener, Channels } from './client/channels.js';
-import { turnIsSpent } from './client/pace.js';
 import { decodeLive, type LiveEntry } from './record.js';
 import type { TopicStore } from './store.js';
 
@@ -168,7 +168,7 @@ export class LiveTopic implements ChannelListener {
     }
     for (const entry of entries) {
       if (isAfter(entry, this.position as Position)) this.#deliver(entry);
-      if (turnIsSpent()) await nextTurn();
+      if (turnIsSpent()) await yieldTurn();
     }
     return head !== undefined;
   }
@@ -180,7 +180,7 @@ export class LiveTopic implements ChannelListener {
     for (let held = this.#held.shift(); held; held = this.#held.shift()) {
       this.#host.room += held.bytes;
       if (!this.#offer(held.entry) && held.reads >= read) early.push(held);
-      if (turnIsSpent()) await nextTurn();
+      if (turnIsSpent()) await yieldTurn();
     }
     for (const held of early) this.#hold(held);
   }

@@ -1,7 +1,7 @@
 import type { Page, PageLimit, Position, TopicListener } from '../hub/broker.js';
-import { clearSharedTimeout, nextTurn, setSharedTimeout } from '../types/scheduling.js';
+import { clearSharedTimeout, setSharedTimeout } from '../types/scheduling.js';
+import { turnIsSpent, yieldTurn } from '../types/turn-budget.js';
 import type { Channels } from './client/channels.js';
-import { turnIsSpent } from './client/pace.js';
 import type { Settings } from './client/settings.js';
 import { topicKeys } from './layout.js';
 import { LiveTopic, type TopicHost } from './live-topic.js';
@@ -97,7 +97,7 @@ export class LiveTopics implements TopicHost {
     this.#retry = undefined;
     for (const topic of topics) {
       void topic.check();
-      if (turnIsSpent()) await nextTurn();
+      if (turnIsSpent()) await yieldTurn();
     }
   }
 
@@ -106,7 +106,7 @@ export class LiveTopics implements TopicHost {
     const topics = [...this.#topics.values()];
     while (topics.length > 0) {
       await Promise.all(topics.splice(-RENEWALS).map((topic) => topic.check()));
-      if (turnIsSpent()) await nextTurn();
+      if (turnIsSpent()) await yieldTurn();
     }
   }
 }

@@ -2,9 +2,9 @@ import type { Entry, HistoryLimits, IdempotencyLimits, Page, PageLimit, Position
 import { noop } from '../types/checks.js';
 import { setSharedImmediate } from '../types/scheduling.js';
 import { Slice } from '../types/slice.js';
+import { turnIsSpent } from '../types/turn-budget.js';
 import type { RedisClient } from './client/client.js';
 import { unavailable } from './client/errors.js';
-import { turnIsSpent } from './client/pace.js';
 import { topicKeys } from './layout.js';
 import { decodeRecord, encodeRecord } from './record.js';
 import { FORGET, PUBLISH, READ } from './scripts.js';

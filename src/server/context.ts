@@ -11,6 +11,7 @@ import { quote, TidewireError } from '../types/errors.js';
 import type { AnyListener } from '../types/event-emitter.js';
 import type { ByteSource } from '../types/growable-buffer.js';
 import { TOKEN, type HeaderBag } from '../types/header-bag.js';
+import type { Abandoned } from './abandon.js';
 import {
   acceptNdjson,
   acceptSse,
@@ -55,6 +56,10 @@ export class HttpContext<Params = AnyParams, State = AnyState> extends RequestVi
   originAllowed = false;
   /** @internal Those of the groups and muxes that the request has entered, the innermost first. */
   declare errorHandlers: ErrorHandlers | undefined;
+  /** @internal Set once part of the chain has run out of time. */
+  declare abandoned: Abandoned | undefined;
+  /** @internal Abandons the chain of an upgrade that is not accepted in time. */
+  declare onOverdue: ((problem: HttpError) => void) | undefined;
   /** @internal Missing until `state` is first used. */
   madeState: State | undefined;
   #connection: Connection<Params, State> | undefined;
@@ -272,12 +277,19 @@ export class HttpContext<Params = AnyParams, State = AnyState> extends RequestVi
       ? 'The session was not accepted, or opened no stream,'
       : 'The upgrade was not accepted';
     const message = `${what} within upgradeTimeout of ${this.runtime.limits.upgradeTimeout} ms`;
-    this.giveUp(new HttpError(503, message));
+    const problem = new HttpError(503, message);
+    if (this.onOverdue && !this.abandoned) {
+      this.onOverdue(problem);
+      // The error handlers get as long again.
+      this.responder.expect(this.runtime.limits.upgradeTimeout);
+    } else {
+      sendProblem(this, problem);
+      this.disown(problem);
+    }
   }
 
-  /** @internal Answers in the handler's place, aborts its signal, and ignores what it answers later. */
-  giveUp(problem: HttpError): void {
-    sendProblem(this, problem);
+  /** @internal `problem` was answered in the handler's place. Aborts its signal, and ignores what it answers later. */
+  disown(problem: HttpError): void {
     const reason = requestAborted(problem.message);
     this.responder.disown(reason);
     this.#cutShort(reason);

@@ -1,4 +1,5 @@
 import { isRequestError, TidewireError, toError } from '../types/errors.js';
+import { abandonable } from './abandon.js';
 import { HttpError, requestAborted } from './http-error.js';
 import { overlay } from './response/headers.js';
 import { prepareProblem, sendProblem } from './response/problem.js';
@@ -12,7 +13,9 @@ const OUTLAST_THEIR_ERROR = ['connection', 'set-cookie', 'vary'];
 export function dispatch(ctx: AnyContext, chain: Step, onError: ErrorHandlers | undefined): void {
   let rest: PromiseLike<unknown> | undefined;
   try {
-    const running = chain(ctx);
+    let running = chain(ctx);
+    if (running && ctx.exchange.wants)
+      running = abandonable(ctx, running, (abandon) => (ctx.onOverdue = abandon));
     rest = running ? running.then(() => writeAnswer(ctx)) : writeAnswer(ctx);
     if (!rest) return ctx.conclude();
   } catch (error) {
@@ -20,8 +23,21 @@ export function dispatch(ctx: AnyContext, chain: Step, onError: ErrorHandlers | 
   }
   ctx.responder.watch();
   if (ctx.exchange.wants) ctx.responder.expect(ctx.runtime.limits.upgradeTimeout);
-  const end = (): void => ctx.conclude();
+  const end = (): void => conclude(ctx);
   rest.then(end, (error: unknown) => recover(ctx, toError(error), onError).then(end));
+}
+
+function conclude(ctx: AnyContext): void {
+  const { abandoned, responder } = ctx;
+  if (!abandoned) return ctx.conclude();
+  const disown = (): void => {
+    if (!ctx.connection) ctx.disown(abandoned.problem);
+    // The request ends with the rest of its chain, whose own failure is still reported.
+    void Promise.resolve(abandoned.rest)
+      .catch((error: unknown) => reportLate(ctx, toError(error)))
+      .then(() => ctx.conclude());
+  };
+  Promise.resolve(responder.streaming).then(disown, disown);
 }
 
 function writeAnswer(ctx: AnyContext): Promise<void> | undefined {

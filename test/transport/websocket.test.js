@@ -618,6 +618,15 @@ describe('WebSocket', () => {
       assert.deepEqual(opened.items, []);
     });
 
+    it('offers an overdue upgrade to onError, which has a deadline too', async () => {
+      const { app, url } = await start({ limits: { upgradeTimeout: 30 } });
+      app
+        .use((ctx) => ctx.closed)
+        .onError((error, ctx) => (ctx.query.has('hang') ? ctx.closed : `own ${error.status}`));
+      await assert.rejects(websocket(url, '/'), { status: 503, message: 'own 503' });
+      await assert.rejects(websocket(url, '/?hang'), { status: 503, message: /upgradeTimeout of 30 ms/ });
+    });
+
     it('says what is wrong with a handshake, and takes any letter case', async () => {
       const { port } = await start();
       const answer = async (from, to) =>

@@ -71,8 +71,8 @@ export const SERVE_FLAGS = {
     secret: true,
     parse: checked(
       String,
-      (url) => /^rediss?:$/.test(new URL(url).protocol) || fail(),
-      'a redis:// or rediss:// URL',
+      (url) => /^rediss?(\+sentinel)?:\/\//i.test(url) || fail(),
+      'a redis://, rediss:// or redis+sentinel:// URL',
     ),
   },
   redisPrefix: { takes: 'NAME', help: 'starts every key in Redis', default: 'tidewire', parse: String },

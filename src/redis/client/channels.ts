@@ -1,8 +1,8 @@
 import { noop } from '../../types/checks.js';
-import { clearSharedTimeout, nextTurn, setSharedTimeout, withoutContext } from '../../types/scheduling.js';
+import { clearSharedTimeout, setSharedTimeout, withoutContext } from '../../types/scheduling.js';
+import { turnIsSpent, yieldTurn } from '../../types/turn-budget.js';
 import { fromDriver, replyCode, unavailable } from './errors.js';
 import type { Link } from './link.js';
-import { turnIsSpent } from './pace.js';
 import { Pool, type Line } from './pool.js';
 import type { Settings } from './settings.js';
 import type { Topology } from './topology.js';
@@ -111,7 +111,7 @@ export class Channels {
       this.#stale = false;
       for (const channel of this.#channels.values()) {
         this.#place(channel);
-        if (turnIsSpent()) await nextTurn();
+        if (turnIsSpent()) await yieldTurn();
       }
     }
     this.#placing = false;

@@ -11,8 +11,8 @@ import {
   withoutContext,
 } from '../../types/scheduling.js';
 import { Slice } from '../../types/slice.js';
+import { turnIsSpent } from '../../types/turn-budget.js';
 import { fromDriver, replyCode, unavailable } from './errors.js';
-import { turnIsSpent } from './pace.js';
 import { Script } from './script.js';
 import { parseInfo, type ServerInfo } from './server-info.js';
 import type { Servers } from './servers.js';

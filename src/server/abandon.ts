@@ -1,0 +1,29 @@
+import { noop } from '../types/checks.js';
+import type { HttpError } from './http-error.js';
+import type { AnyContext } from './routing/compose.js';
+
+/** The part of a chain that ran out of time, and the error that is answered in its place. */
+export interface Abandoned {
+  readonly rest: PromiseLike<unknown>;
+  readonly problem: HttpError;
+}
+
+/**
+ * Settles as the `rest` of a chain does, unless the function that `start` is given is called first: that rejects with
+ * its problem. The error handlers share the context with that rest, so it is aborted only after their response.
+ */
+export function abandonable(
+  ctx: AnyContext,
+  rest: PromiseLike<unknown>,
+  start: (abandon: (problem: HttpError) => void) => void,
+): Promise<undefined> {
+  return new Promise((resolve, reject) => {
+    rest.then(() => resolve(undefined), reject);
+    start((problem) => {
+      ctx.abandoned ??= { rest, problem };
+      // A value that the handler returns meanwhile must not pass for the response of an error handler.
+      rest.then(() => ctx.done || (ctx.answer = undefined), noop);
+      reject(problem);
+    });
+  });
+}
