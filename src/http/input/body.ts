@@ -1,6 +1,8 @@
 import { File } from 'node:buffer';
 
 import type { HttpContext } from '../../server/context.js';
+import { runSteps } from './steps.js';
+import { decodeJson } from '../../server/request/parse.js';
 import type { AnyContext } from '../../server/routing/compose.js';
 import { knownOptions, oneOf } from '../../types/checks.js';
 import { TidewireError } from '../../types/errors.js';
@@ -8,6 +10,7 @@ import { decodeForm } from './form.js';
 import { formatOf, FORMATS, type BodyFormat } from './media-types.js';
 import { partLimits, readParts, type PartOptions } from './multipart/parts.js';
 import { nest } from './nest.js';
+import { readText } from './text.js';
 
 export type { BodyFormat };
 
@@ -37,17 +40,17 @@ export async function readBody(
   const { limits } = ctx.runtime;
   switch (formatOf(ctx, accept)) {
     case 'json':
-      return await ctx.json();
+      return decodeJson(await readText(ctx), limits, 'The body');
     case 'msgpack':
       return await ctx.msgpack();
     case 'form':
-      return decodeForm(await ctx.bytes(), ctx.contentType?.charset, limits);
+      return await runSteps(decodeForm(await ctx.bytes(), ctx.contentType?.charset, limits));
     case 'multipart':
-      return nest(await readFields(ctx, partOptions), limits, 'The form');
+      return await runSteps(nest(await readFields(ctx, partOptions), limits, 'The form'));
     case 'xml': {
-      const bytes = await ctx.bytes();
+      const text = await readText(ctx);
       const { decodeXml } = await import('./xml.js');
-      return await decodeXml(bytes, ctx.contentType?.charset, limits);
+      return await runSteps(decodeXml(text, limits));
     }
   }
 }

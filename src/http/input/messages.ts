@@ -9,6 +9,7 @@ import type { WebTransportHandlers } from '../../transport/webtransport/connecti
 import { isPromise, MAX_DELAY, wholeNumber } from '../../types/checks.js';
 import { within } from '../../types/deadline.js';
 import { TidewireError, toError } from '../../types/errors.js';
+import { turnIsSpent, yieldTurn } from '../../types/turn-budget.js';
 import { MessageQueue } from './message-queue.js';
 import { checkSchema, judge, toValidationError, type Verdict } from './schema.js';
 import type { ValidationError } from './validation-error.js';
@@ -78,6 +79,7 @@ export function validateMessages<Schema extends StandardSchemaV1, Conn extends A
         else conn.observe(result);
         const data = queue.shift();
         if (data === undefined) break;
+        if (turnIsSpent()) await yieldTurn();
         next = examine(conn, data);
       }
     } catch (error) {
