@@ -36,7 +36,7 @@ export function attachSocketIo<Io extends { bind(engine: never): unknown }, Stat
   io: Io,
   target: NodeServer | number | RouteGroup<State, string> | RouteGroup<State>,
   options: Options = {},
-): Io & { engine: Pick<Server, 'handler' | 'implementation' | 'listenWebTransport' | 'shutdown' | 'stats'> } {
+): Io {
   const own = io as unknown as SocketIoServer;
   const { attachServe } = own;
   if (!own.initEngine || !attachServe)
@@ -60,7 +60,7 @@ export function attachSocketIo<Io extends { bind(engine: never): unknown }, Stat
     own.bind((own.eio = engine));
   };
   own.attach(target, { ...options });
-  return io as Io & { engine: Server };
+  return io;
 }
 
 function mount(

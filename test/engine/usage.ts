@@ -34,5 +34,6 @@ engine.onWebSocket(request, request.socket, websocket);
 
 const io = attachSocketIo(new SocketIo(), httpServer, options);
 export const plain: SocketIo = io;
-export const figures: number[] = [io.engine.clientsCount, io.engine.stats.queuedBytes];
-export const closed: Promise<void> = io.engine.shutdown({ spread: 1000 });
+const ours = io.engine as unknown as Server;
+export const figures: number[] = [io.engine.clientsCount, ours.stats.queuedBytes];
+export const closed: Promise<void> = ours.shutdown({ spread: 1000 });
