@@ -22,11 +22,10 @@ function installCompiler() {
   run('npm ci --include=dev --ignore-scripts --dry-run=false', [], { shell: true, stdio: ['ignore', 2, 2] });
 }
 
-/** Both module kinds get the one ES module. These files tell every compiler setting that require() is allowed. */
-function writeRequireEntries() {
+/** Both module kinds share one set of declarations, so a class has one type however it was loaded. */
+function writeRequireDeclarations() {
   for (const { esm, cjs } of ENTRIES) {
     const module = `./${basename(esm.default)}`;
-    writeFileSync(cjs.default, `module.exports = require('${module}');\n`);
     writeFileSync(
       cjs.types,
       `// @ts-ignore Every Node that tidewire supports can require() an ES module.\nexport * from '${module}';\n`,
@@ -41,7 +40,7 @@ async function removeInternalDeclarations() {
     { module: ts.ModuleKind.NodeNext, noLib: true, types: [] },
   );
   for (const file of readdirSync('dist', { recursive: true }).map((name) => resolve('dist', name))) {
-    if (file.endsWith('.d.ts') && !program.getSourceFile(file)) rmSync(file);
+    if (/\.d\.c?ts$/.test(file) && !program.getSourceFile(file)) rmSync(file);
   }
 }
 
@@ -54,7 +53,10 @@ for (const file of ['index.html', 'style.css']) {
   copyFileSync(`src/gateway/page/${file}`, `dist/gateway/page/${file}`);
 }
 chmodSync('dist/gateway/bin.js', 0o755);
-writeRequireEntries();
 await removeInternalDeclarations();
+writeRequireDeclarations();
+// This needs the compiler, which may have been installed only just now.
+const { writeCommonJs } = await import('./commonjs.js');
+writeCommonJs();
 // Written last, so a failed build never looks current to ready.js.
 writeFileSync('dist/.built', '');

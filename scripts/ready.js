@@ -1,4 +1,5 @@
 // Installs and builds whatever is missing or stale, so that `npm start` and `npm test` work in a fresh clone.
+// The arguments are the folders of further packages to install.
 import { spawnSync } from 'node:child_process';
 import { existsSync, readdirSync, statSync } from 'node:fs';
 import { fileURLToPath } from 'node:url';
@@ -13,16 +14,19 @@ function run(command) {
   if (status !== 0) process.exit(status ?? 1);
 }
 
-const installed = modified('node_modules/.package-lock.json');
-if (!existsSync('node_modules/typescript') || modified('package-lock.json') > installed + 2000) {
-  run('npm ci --include=dev');
-}
+const isStale = (folder) =>
+  modified(`${folder}/package-lock.json`) > modified(`${folder}/node_modules/.package-lock.json`) + 2000;
 
-if (process.argv.includes('--runtime') && !existsSync('test/runtime/node_modules'))
-  run('npm ci --prefix test/runtime');
+if (!existsSync('node_modules/typescript') || isStale('.')) run('npm ci --include=dev');
+
+for (const folder of process.argv.slice(2).filter(isStale)) run(`npm ci --include=dev --prefix ${folder}`);
 
 const sources = ['tsconfig.json', 'src', ...readdirSync('src', { recursive: true }).map((f) => `src/${f}`)];
 const built = modified('dist/.built');
-if (['package.json', 'scripts/build.js', ...sources].some((path) => modified(path) > built)) {
+if (
+  ['package.json', 'package-lock.json', 'scripts/build.js', 'scripts/commonjs.js', ...sources].some(
+    (path) => modified(path) > built,
+  )
+) {
   run('npm run --silent build');
 }

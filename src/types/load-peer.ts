@@ -1,12 +1,10 @@
-import { createRequire } from 'node:module';
-
+// Loads the packages that cannot be part of a bundle, such as native addons, from where the program runs.
 import { TidewireError } from './errors.js';
-
-const { resolve } = createRequire(import.meta.url);
+import requireInstalled from './require.cjs';
 
 export function isInstalled(name: string): boolean {
   try {
-    resolve(name);
+    requireInstalled.resolve(name);
     return true;
   } catch (error) {
     // A package with only an `import` entry is there all the same.
@@ -18,6 +16,15 @@ export function isInstalled(name: string): boolean {
 export async function loadPeer(name: string): Promise<unknown> {
   if (!isInstalled(name)) throw noProvider(`${name} is not installed. Run: npm install ${name}`);
   return await import(name);
+}
+
+/** Loads an optional dependency synchronously. Returns `undefined` if it is missing or fails to load on this machine. */
+export function loadOptional(name: string): unknown {
+  try {
+    return requireInstalled(name);
+  } catch {
+    return undefined;
+  }
 }
 
 export function noProvider(message: string): TidewireError {

@@ -15,7 +15,7 @@ describe('tidewire/middleware', () => {
     const script = `
       import { createRequire, register } from 'node:module';
       register('data:text/javascript,' + ${JSON.stringify(encodeURIComponent(HOOKS))});
-      const loaded = () => Object.keys(createRequire(import.meta.url).cache).some((path) => path.includes('lru-cache'));
+      const loaded = () => Object.keys(createRequire(import.meta.url).cache).some((path) => path.includes('node_modules/lru-cache'));
       const { compress, session } = await import('tidewire/middleware');
       console.log([compress, session].map((make) => make() && loaded()).join());`;
     const output = execFileSync(process.execPath, ['--input-type=module', '-e', script], {

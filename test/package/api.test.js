@@ -11,9 +11,8 @@ import { MANIFEST, ROOT } from '../../scripts/entries.js';
 /** The packages that the built files with this ending load by a literal name. */
 function packagesUsedBy(ending) {
   const names = readdirSync(join(ROOT, 'dist'), { recursive: true })
-    .filter((name) => name.endsWith(ending))
+    .filter((name) => name.endsWith(ending) && !name.startsWith('cjs'))
     .map((name) => readFileSync(join(ROOT, 'dist', name), 'utf8'))
-    .map((text) => text.replaceAll('createRequire(import.meta.url)(', 'require('))
     .flatMap((text) => ts.preProcessFile(text, true, true).importedFiles)
     .map(({ fileName }) => fileName)
     .filter((name) => !/^[./]/.test(name) && !isBuiltin(name));
@@ -26,7 +25,8 @@ describe('the public API', () => {
   });
 
   it('uses each of its dependencies, and no other package', () => {
-    const used = new Set([...packagesUsedBy('.js'), ...packagesUsedBy('.d.ts')]);
+    const used = new Set(['.js', '.cjs', '.d.ts'].flatMap(packagesUsedBy));
+    for (const peer of Object.keys(MANIFEST.peerDependencies)) used.delete(peer);
     assert.deepEqual([...used].sort(), Object.keys(MANIFEST.dependencies).sort());
   });
 

@@ -101,12 +101,13 @@ describe('the package, outside the checkout', function () {
     assert.deepEqual(cloned, packed);
     assert.deepEqual(
       packed.filter((name) => !/^dist\/.*\.(c?js|d\.c?ts|html|css)$/.test(name)),
-      ['LICENSE', 'README.md', 'package.json'],
+      ['LICENSE', 'README.md', 'dist/cjs/package.json', 'dist/cjs/vendor/jose/LICENSE', 'package.json'],
     );
   });
 
-  it('has a lock file that names no registry', () => {
-    assert.doesNotMatch(fs.readFileSync(join(ROOT, 'package-lock.json'), 'utf8'), /"resolved"/);
+  it('has lock files that name no registry', () => {
+    for (const folder of ['.', 'test/runtime', 'test/runtime/loaders'])
+      assert.doesNotMatch(fs.readFileSync(join(ROOT, folder, 'package-lock.json'), 'utf8'), /"resolved"/);
   });
 
   for (const source of ['a tarball', 'a git URL']) {
