@@ -37,7 +37,10 @@ describe('tidewire command', () => {
       [['serve', '80'], /"80"/],
       [['serve', '--host='], /--host/],
       [['serve', '--workers=2'], /--workers needs --redis/],
-      [['serve', '--redis', 'http://:hunter2@a'], /--redis takes a redis:\/\/, rediss:\/\/ or redis\+sentinel:\/\/ URL\. See/],
+      [
+        ['serve', '--redis', 'http://:hunter2@a'],
+        /--redis takes a redis:\/\/, rediss:\/\/ or redis\+sentinel:\/\/ URL\. See/,
+      ],
       [['serve', '--publish-key', 'hunter2'], /at least 16 ASCII characters[^"]*$/],
       [['serve', '--drain-delay=5'], /--drain-delay takes a time .* with its unit.*"5"/],
       [['serve', '--max-message-size=1GB'], /--max-message-size takes a size of at most 16MiB/],
