@@ -57,6 +57,11 @@ export default defineConfig(
     regex: `^(\\.\\./)+(?!${PUBLIC})(${LAYERS.slice(0, -1).join('|')})/`,
     message: 'The gateway stands on the public entry points alone.',
   }),
+  {
+    files: ['src/**/*.cts'],
+    extends: [ts.configs.recommended],
+    rules: { '@typescript-eslint/no-require-imports': 'off' },
+  },
   { files: ['test/**/*.ts'], extends: [ts.configs.recommended] },
   { files: ['test/**/*.js'], languageOptions: { globals: globals.mocha } },
 );

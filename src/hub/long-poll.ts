@@ -1,3 +1,4 @@
+import { isError } from '../types/errors.js';
 import type { Hold, HoldSignal } from '../transport/hold.js';
 import type { Batch } from './envelope.js';
 import type { Reading } from './reading.js';
@@ -48,7 +49,7 @@ export class LongPoll {
   settle(outcome: Batch | Error): void {
     clearTimeout(this.#timer);
     this.#signal?.removeEventListener('abort', this.#stop);
-    if (outcome instanceof Error) this.#reject(outcome);
+    if (isError(outcome)) this.#reject(outcome);
     else this.#resolve(outcome);
   }
 

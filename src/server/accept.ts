@@ -17,7 +17,7 @@ import { WebTransportConn, type WebTransportHandlers } from '../transport/webtra
 import type { WebTransportSink } from '../transport/webtransport/sink.js';
 import { webTransportWire } from '../transport/webtransport/wire.js';
 import { wholeNumber } from '../types/checks.js';
-import { quote, TidewireError } from '../types/errors.js';
+import { isError, quote, TidewireError } from '../types/errors.js';
 import { ownString } from '../types/own-string.js';
 import type { HttpContext } from './context.js';
 import { HttpError, requestAborted } from './http-error.js';
@@ -119,7 +119,7 @@ export function switchProtocols(
     throw new HttpError(400, `The Sec-WebSocket-Extensions ${quote(offers)} is malformed`);
   const upgraded = ctx.exchange.upgrade({ settings: runtime, protocol, headers: ctx.responder.ownHeaders() });
   if (upgraded === undefined) throw requestAborted();
-  if (upgraded instanceof Error) {
+  if (isError(upgraded)) {
     throw new HttpError(400, upgraded.message, {
       headers: { 'sec-websocket-version': '13' },
       cause: upgraded,

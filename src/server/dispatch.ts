@@ -1,4 +1,4 @@
-import { isRequestError, TidewireError, toError } from '../types/errors.js';
+import { isError, isRequestError, TidewireError, toError } from '../types/errors.js';
 import { abandonable } from './abandon.js';
 import { HttpError, requestAborted } from './http-error.js';
 import { overlay } from './response/headers.js';
@@ -43,7 +43,7 @@ function conclude(ctx: AnyContext): void {
 function writeAnswer(ctx: AnyContext): Promise<void> | undefined {
   const { answer, responder } = ctx;
   if (!responder.done) {
-    if (answer instanceof Error) throw answer;
+    if (isError(answer)) throw answer;
     if (isFetchBody(answer)) return writeFetchBody(ctx, answer);
     if (isStream(answer)) return responder.stream(answer);
     if (answer === undefined && responder.streaming) return responder.streaming;
@@ -104,9 +104,9 @@ async function consult(
     } catch (thrown) {
       outcome = toError(thrown);
     }
-    if (outcome instanceof Error && ctx.done) {
+    if (isError(outcome) && ctx.done) {
       if (outcome !== error) reportLate(ctx, outcome);
-    } else if (!(outcome instanceof Error)) {
+    } else if (!isError(outcome)) {
       ctx.answer = outcome;
     } else if (outcome !== error) {
       // Headers such as Retry-After belong to the error that has just been replaced.

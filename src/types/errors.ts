@@ -1,3 +1,5 @@
+import { isNativeError } from 'node:util/types';
+
 /** The stable `code` of every error that tidewire throws. docs/errors.md explains each. */
 export type ErrorCode =
   | 'ERR_BROKER_UNAVAILABLE'
@@ -57,9 +59,14 @@ export function isRequestError(error: Error): boolean {
   return code === 'ERR_INVALID_CURSOR' || code === 'ERR_INVALID_TOPIC';
 }
 
+/** Also knows an error of another realm. Under Jest, every error that Node itself makes is one. */
+export function isError(value: unknown): value is Error {
+  return typeof value === 'object' && (value instanceof Error || isNativeError(value));
+}
+
 /** Wraps a thrown value that is not an Error. */
 export function toError(thrown: unknown): Error {
-  if (thrown instanceof Error) return thrown;
+  if (isError(thrown)) return thrown;
   const message = typeof thrown === 'string' ? thrown : 'A value that is not an Error was thrown';
   return new Error(message, { cause: thrown });
 }

@@ -149,10 +149,11 @@ describe('loading the package', function () {
         assert.deepEqual((await node(folder, [file])).trim().split('\n'), NAMES);
       });
 
-      it('works minified, with every optional package installed when it is built', async () => {
+      it('works minified, with every optional package installed when it is built', async function () {
         const optional = Object.keys({ ...MANIFEST.peerDependencies, ...MANIFEST.optionalDependencies });
         const folder = await bundle(projectWith({ 'main.js': MAIN }, optional), '--minify');
-        assert.deepEqual((await node(folder, [file])).trim().split('\n'), NAMES);
+        const { url } = await startRedis(this);
+        assert.deepEqual((await node(folder, [file], { REDIS_URL: url })).trim().split('\n'), NAMES);
       });
 
       it('holds one copy for import and require(), and no library of another entry point', async () => {

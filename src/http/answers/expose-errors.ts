@@ -1,3 +1,4 @@
+import { isError } from '../../types/errors.js';
 import { HttpError } from '../../server/http-error.js';
 import type { AnyContext } from '../../server/routing/compose.js';
 
@@ -15,7 +16,7 @@ export function exposeErrors(): (error: Error, ctx: AnyContext) => HttpError | u
   return (error, ctx) => {
     if (production || ctx.status < 500) return undefined;
     const causes: string[][] = [];
-    for (let { cause } = error; cause instanceof Error && causes.length < MAX_CAUSES; { cause } = cause)
+    for (let { cause } = error; isError(cause) && causes.length < MAX_CAUSES; { cause } = cause)
       causes.push(linesOf(cause));
     const { type, title, instance, extensions, headers }: Partial<HttpError> =
       error instanceof HttpError ? error : {};

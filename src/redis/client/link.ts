@@ -2,7 +2,7 @@ import { isIP } from 'node:net';
 
 import type { Redis } from 'ioredis';
 
-import { isInstalled, loadPeer, noProvider } from '../../types/load-peer.js';
+import { noProvider } from '../../types/load-peer.js';
 import { noop } from '../../types/checks.js';
 import {
   clearSharedTimeout,
@@ -13,6 +13,7 @@ import {
 import { Slice } from '../../types/slice.js';
 import { turnIsSpent } from '../../types/turn-budget.js';
 import { fromDriver, replyCode, unavailable } from './errors.js';
+import loadIoredis from './load-ioredis.cjs';
 import { Script } from './script.js';
 import { parseInfo, type ServerInfo } from './server-info.js';
 import type { Servers } from './servers.js';
@@ -50,7 +51,7 @@ export function sizeOf(args: readonly Argument[]): number {
 }
 
 export function requireDriver(): void {
-  if (!isInstalled('ioredis')) throw noProvider('tidewire/redis needs ioredis. Run: npm install ioredis');
+  if (!loadIoredis()) throw noProvider('tidewire/redis needs ioredis. Run: npm install ioredis');
 }
 
 /** One connection, used until it breaks. ioredis speaks the protocol, but never queues, resends or reconnects. */
@@ -163,7 +164,7 @@ export class Link {
   }
 
   async #open(): Promise<void> {
-    const driver = (await loadPeer('ioredis')) as { Redis: typeof Redis };
+    const driver = (await loadIoredis()) as { Redis: typeof Redis };
     if (this.#error) return;
     const { address, username, password, database, tls, timeout } = this.#settings;
     // A cluster names its nodes by IP address, while their certificate is for the name in the URL.

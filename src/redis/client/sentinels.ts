@@ -1,3 +1,4 @@
+import { isError } from '../../types/errors.js';
 import { clearSharedTimeout, setSharedTimeout } from '../../types/scheduling.js';
 import { fromDriver, unavailable } from './errors.js';
 import type { Link } from './link.js';
@@ -47,7 +48,7 @@ export class Sentinels {
       const { link, error } = this.#pool.line(address);
       return link ? this.#answers.get(link) : error;
     });
-    const named = answers.flatMap((answer) => (!answer || answer instanceof Error ? [] : answer));
+    const named = answers.flatMap((answer) => (!answer || isError(answer) ? [] : answer));
     if (named.length * 2 <= answers.length && answers.includes(undefined)) return undefined;
     return named.sort((a, b) => b.epoch - a.epoch)[0] ?? answers[0];
   }

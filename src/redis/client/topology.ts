@@ -1,5 +1,6 @@
 import { performance } from 'node:perf_hooks';
 
+import { isError } from '../../types/errors.js';
 import { clearSharedTimeout, setSharedTimeout } from '../../types/scheduling.js';
 import { fromDriver, unavailable } from './errors.js';
 import type { Link } from './link.js';
@@ -59,7 +60,7 @@ export class Topology {
     if (this.#owners) return { error: unavailable('a slot of the cluster has no primary') };
     if (this.#sentinels) {
       const { verdict } = this.#sentinels;
-      return { error: verdict instanceof Error ? verdict : undefined };
+      return { error: isError(verdict) ? verdict : undefined };
     }
     return { error: this.#error ?? this.pool.line(this.#settings.address).error };
   }
@@ -114,7 +115,7 @@ export class Topology {
   async #follow(): Promise<void> {
     if (this.#closed || this.#asking > 0) return;
     const verdict = this.#sentinels?.verdict;
-    if (!verdict || verdict instanceof Error) {
+    if (!verdict || isError(verdict)) {
       if (this.primaries.length === 0) this.#settle();
     } else if (verdict.epoch >= this.#epoch || this.pool.links.length === 0) {
       this.#epoch = verdict.epoch;

@@ -2,6 +2,7 @@ import { ServerResponse, type IncomingMessage } from 'node:http';
 import type { Server, Socket } from 'node:net';
 import { Readable } from 'node:stream';
 
+import { isError } from '../../types/errors.js';
 import type { Upgraded, UpgradeTerms } from '../../transport/sink.js';
 import { WsHandshake } from '../../transport/websocket/ws-handshake.js';
 import { NodeExchange, type ListenerState } from './exchange.js';
@@ -77,7 +78,7 @@ export class UpgradeExchange extends NodeExchange {
       ...terms,
       headers,
     });
-    if (outcome === undefined || outcome instanceof Error) {
+    if (outcome === undefined || isError(outcome)) {
       this.adopt();
       if (this.#onClose) this.listen();
     } else {

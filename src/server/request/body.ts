@@ -2,7 +2,7 @@ import { Transform, type Readable, type TransformCallback } from 'node:stream';
 
 import type { Alarm, Wheel } from '../../transport/wheel.js';
 import { noop } from '../../types/checks.js';
-import { TidewireError, toError } from '../../types/errors.js';
+import { isError, TidewireError, toError } from '../../types/errors.js';
 import { HttpError, requestAborted } from '../http-error.js';
 
 export interface BodyTerms {
@@ -30,8 +30,8 @@ export class BodyStream extends Transform implements Alarm {
     this.on('error', noop);
     // A body that is declared too large is not asked for at all.
     const source = terms.declared > terms.limit ? this.#tooLarge(`${terms.declared} bytes`) : opened(open);
-    this.#source = source instanceof Error ? undefined : source;
-    if (source instanceof Error) {
+    this.#source = isError(source) ? undefined : source;
+    if (isError(source)) {
       this.destroy(source);
     } else if (wasReset(source)) {
       this.destroy(requestAborted());

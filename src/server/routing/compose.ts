@@ -1,6 +1,6 @@
 import type { AnyParams, AnyState } from '../../transport/connection.js';
 import { isPromise } from '../../types/checks.js';
-import { TidewireError, toError } from '../../types/errors.js';
+import { isError, TidewireError, toError } from '../../types/errors.js';
 import type { HttpContext } from '../context.js';
 import { tooLate } from '../http-error.js';
 import { cancel, isStream, silence } from '../response/source.js';
@@ -78,7 +78,7 @@ function runAround(ctx: AnyContext, middleware: AnyMiddleware, rest: Step): Prom
     }
     try {
       // Express's way to refuse. Running the handler all the same would open what was meant to be shut.
-      if (refusal instanceof Error) throw refusal;
+      if (isError(refusal)) throw refusal;
       const running = rest(ctx);
       inner = running ? Outcome.of(running, ctx) : Promise.resolve(ctx.answer);
     } catch (error) {

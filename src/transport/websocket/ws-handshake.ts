@@ -3,6 +3,7 @@ import type { Socket } from 'node:net';
 
 import { WebSocketServer, type Server } from 'ws';
 
+import { isError } from '../../types/errors.js';
 import { MAX_DELAY } from '../../types/checks.js';
 import type { ConnectionLimits } from '../limits.js';
 import type { Upgraded, UpgradeTerms } from '../sink.js';
@@ -54,7 +55,7 @@ export class WsHandshake {
         sink.bind(socket, this.#limits);
         attempt.outcome = { sink, deflate: attempt.windowBits };
       });
-      return attempt.outcome instanceof Error;
+      return isError(attempt.outcome);
     };
     if (refuses(request) && terms.settings.deflate) offerByOffer(request).every(refuses);
     this.#attempt = undefined;

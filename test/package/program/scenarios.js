@@ -221,4 +221,10 @@ export const scenarios = {
     });
     await app.close();
   },
+
+  async "hands an error of Node's own to the error handler as it is"() {
+    const app = createServer().get('/', () => readFile('missing.html'));
+    app.onError((error) => error.code);
+    assert.equal(await (await app.inject('/')).text(), 'ENOENT');
+  },
 };
