@@ -1,5 +1,7 @@
 /** V8 copies a substring that is shorter than this, and makes a longer one a view of its parent. */
 const MIN_VIEW_LENGTH = 13;
+/** One such character makes V8 keep two bytes for each. On a string with one byte for each, the test takes no time. */
+const WIDE = /[\u0100-\uffff]/;
 
 /**
  * A copy of a string that holds no other string. A string cut from a URL, a header or a body keeps the whole of it in
@@ -7,15 +9,11 @@ const MIN_VIEW_LENGTH = 13;
  */
 export function ownString(text: string): string {
   if (text.length < MIN_VIEW_LENGTH) return text;
-  const encoding = isAscii(text) ? 'latin1' : 'utf16le';
+  const encoding = WIDE.test(text) ? 'utf16le' : 'latin1';
   return Buffer.from(text, encoding).toString(encoding);
 }
 
 /** The most memory that the characters of an {@link ownString} take. */
 export function stringBytes(text: string): number {
-  return isAscii(text) ? text.length : 2 * text.length;
-}
-
-function isAscii(text: string): boolean {
-  return Buffer.byteLength(text) === text.length;
+  return WIDE.test(text) ? 2 * text.length : text.length;
 }
