@@ -1,4 +1,6 @@
-import { http3Node } from '../test/runtime/index.js';
+import { developmentCertificate } from 'tidewire/webtransport';
+
+import { bun, http3Node } from '../test/runtime/index.js';
 import { startChild } from './rpc.js';
 
 const WARM_UP = 1;
@@ -9,12 +11,14 @@ const SLICE = 0.2;
 export async function measure(scenario, { seconds, profileTo }) {
   const node = scenario.http3 ? http3Node : process.execPath;
   if (!node) throw new Error('This load needs Node 24');
+  const { cert, key } = scenario.secure ? developmentCertificate() : {};
+  const tls = cert && { cert, key };
   const pairs = scenario.servers.map((name) => ({
     name,
     server: startChild(
       'server.js',
       0,
-      node,
+      name === 'bun' ? bun : node,
       profileTo ? ['--cpu-prof', `--cpu-prof-dir=${profileTo}`, `--cpu-prof-name=${name}.cpuprofile`] : [],
     ),
     load: startChild('load.js', 1, node),
@@ -22,10 +26,10 @@ export async function measure(scenario, { seconds, profileTo }) {
   }));
   try {
     for (const pair of pairs) {
-      const own = { ...scenario, ...scenario.variations?.[pair.name] };
+      const own = { ...scenario, tls, ...scenario.variations?.[pair.name] };
       await pair.load.call('connect', await pair.server.call('start', pair.name, own), own);
       await pair.load.call('run', Math.min(WARM_UP, seconds));
-      if (scenario.metric === 'memory') await weigh(pair);
+      if (scenario.metric === 'memory') await weigh(pair, scenario.collect);
     }
     if (scenario.metric === 'memory') return pairs.map(({ value }) => ({ value }));
     if (scenario.share) await setPace(pairs, scenario.share);
@@ -69,10 +73,10 @@ async function runSlice(pair) {
   pair.loadCpu += after[1] - before[1];
 }
 
-async function weigh(pair) {
-  const before = await pair.server.call('memory');
+async function weigh(pair, collect) {
+  const before = await pair.server.call('memory', collect);
   const count = await pair.load.call('run');
-  pair.value = ((await pair.server.call('memory')) - before) / count;
+  pair.value = ((await pair.server.call('memory', collect)) - before) / count;
   await stop(pair);
 }
 

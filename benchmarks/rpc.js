@@ -9,10 +9,13 @@ export const pinned = availableParallelism() > 1 && spawnSync('taskset', ['-c', 
 
 const CALL_TIMEOUT = 120_000;
 
-export function startChild(script, core, node, nodeFlags = []) {
-  const command = [node, '--expose-gc', ...nodeFlags, fileURLToPath(new URL(script, import.meta.url))];
+export function startChild(script, core, runtime, nodeFlags = []) {
+  const command = [runtime, '--expose-gc', ...nodeFlags, fileURLToPath(new URL(script, import.meta.url))];
   if (pinned) command.unshift('taskset', '-c', String(core));
-  const child = spawn(command[0], command.slice(1), { stdio: ['ignore', 'inherit', 'inherit', 'ipc'] });
+  const child = spawn(command[0], command.slice(1), {
+    stdio: ['ignore', 'inherit', 'inherit', 'ipc'],
+    env: { ...process.env, DO_NOT_TRACK: '1' },
+  });
   const exited = once(child, 'exit');
   const died = exited.then(([code, signal]) => [{ error: `${script} ended with ${signal ?? code}` }]);
   return {

@@ -3,16 +3,19 @@ import { cpus } from 'node:os';
 import { join } from 'node:path';
 import { parseArgs } from 'node:util';
 
+import { bun } from '../test/runtime/index.js';
 import { chartOf } from './chart.js';
 import { measure } from './measure.js';
-import { summarise } from './results.js';
+import { figure, summarise } from './results.js';
 import { pinned } from './rpc.js';
 import { SCENARIOS } from './scenarios.js';
+import { emptySystemCall } from './system-call.js';
 import { tableOf } from './table.js';
 
-const USAGE = `Usage: npm run bench -- [load ...] [--runs 3] [--seconds 2] [--out benchmarks/results] [--profile]
+const USAGE = `Usage: npm run bench -- [load ...] [--runs 3] [--seconds 2] [--out benchmarks/results] [--servers a,b] [--profile]
 
 Loads: ${Object.keys(SCENARIOS).join(', ')}. A prefix picks all that start with it.
+--servers leaves the others out.
 It writes results.md, results.json and SVG charts. --profile also writes a CPU profile of each server.`;
 
 /** The loads of overview.svg. */
@@ -31,6 +34,7 @@ function readArguments() {
         runs: { type: 'string', default: '3' },
         seconds: { type: 'string', default: '2' },
         out: { type: 'string', default: 'benchmarks/results' },
+        servers: { type: 'string' },
         profile: { type: 'boolean' },
         help: { type: 'boolean' },
       },
@@ -61,9 +65,17 @@ const hasUws = await import('./servers/uws.js').then(
   (error) => console.error(`Leaving out the servers on uWebSockets.js. ${error.message}\n`),
 );
 
+if (!bun) console.error('Leaving out Bun, which has no build for this machine.\n');
+
 /** A scenario with only the servers that can run here. */
 function runnable(scenario) {
-  const all = (servers) => hasUws || !servers.some((server) => server.endsWith('uws'));
+  const all = (servers) =>
+    servers.every(
+      (server) =>
+        (hasUws || !server.endsWith('uws')) &&
+        (bun || server !== 'bun') &&
+        (values.servers?.split(',').includes(server) ?? true),
+    );
   return {
     ...scenario,
     servers: scenario.servers.filter((server) => all([server])),
@@ -73,7 +85,9 @@ function runnable(scenario) {
 }
 
 const cores = pinned ? 'one core each for server and load' : 'not pinned to cores';
-const setting = `Node ${process.version}, ${cpus().length} x ${cpus()[0]?.model}, ${cores}, ${runs} runs of ${seconds} s.`;
+const call = emptySystemCall();
+const kernel = call === undefined ? '' : ` An empty system call takes ${figure(call)} µs.`;
+const setting = `Node ${process.version}, ${cpus().length} x ${cpus()[0]?.model}, ${cores}, ${runs} runs of ${seconds} s.${kernel}`;
 const write = (file, text) => writeFileSync(join(values.out, file), text);
 const results = [];
 mkdirSync(values.out, { recursive: true });

@@ -1,12 +1,16 @@
 const KiB = 1024;
-const WEBSOCKET = ['ws', 'uws', 'tidewire', 'tidewire-uws'];
+const WEBSOCKET = ['ws', 'uws', 'bun', 'tidewire', 'tidewire-unbatched', 'tidewire-uws'];
 const SOCKET_IO = ['socketio', 'socketio-uws', 'socketio-tidewire', 'socketio-tidewire-uws'];
 
 /** Each of ours is compared with the peer on the same back end. */
-const sockets = { servers: WEBSOCKET, against: { tidewire: 'ws', 'tidewire-uws': 'uws' } };
+const sockets = {
+  servers: WEBSOCKET,
+  against: { tidewire: 'ws', 'tidewire-unbatched': 'ws', 'tidewire-uws': 'uws' },
+};
+const secure = { secure: true, servers: ['ws', 'bun', 'tidewire'], targets: [['tidewire', 'ws', 1]] };
 const streams = {
-  servers: ['http', 'tidewire', 'tidewire-uws'],
-  against: { tidewire: 'http', 'tidewire-uws': 'http' },
+  servers: ['http', 'tidewire', 'tidewire-unbatched', 'tidewire-uws'],
+  against: { tidewire: 'http', 'tidewire-unbatched': 'http', 'tidewire-uws': 'http' },
 };
 const socketIo = {
   protocol: 'socket.io',
@@ -16,6 +20,7 @@ const socketIo = {
 const gateway = { protocol: 'gateway', servers: ['gateway', 'gateway-uws'], against: {} };
 
 const fanOut = { ...sockets, load: 'fan-out', metric: 'cpu', connections: 1000, size: 64, burst: 1 };
+const dropIn = { ...fanOut, everyClient: true, servers: ['ws', 'ws-tidewire'], against: {} };
 const compressed = { ...fanOut, size: 2 * KiB, deflate: true };
 const echo = { ...sockets, load: 'echo', metric: 'cpu', connections: 100, size: 64, inFlight: 1 };
 const idle = { ...sockets, load: 'idle', metric: 'memory', connections: 10_000 };
@@ -36,6 +41,8 @@ const webTransport = {
   against: {},
   targets: [['rwebtransport-tidewire', 'rwebtransport', 0.9]],
 };
+/** Against the better of the two native servers, which is to say against both. */
+const aheadOfNative = (ratio) => ['uws', 'bun'].map((peer) => ['tidewire', peer, ratio]);
 const noSlowerThanAttachApp = ['socketio-tidewire-uws', 'socketio-uws', 1];
 
 /** A target is a server, a peer, and the least that their ratio should be, where more is better for tidewire. */
@@ -44,17 +51,25 @@ export const SCENARIOS = {
     ...echo,
     title: 'Echo, 100 connections, 1 in flight',
     targets: [
-      ['tidewire', 'ws', 0.95],
+      ['tidewire', 'bun', 1],
       ['tidewire-uws', 'uws', 0.85],
     ],
   },
-  'echo-16': { ...echo, title: 'Echo, 16 in flight', inFlight: 16, targets: [['tidewire', 'ws', 4]] },
-  'echo-2k': { ...echo, title: 'Echo, 2 KiB', size: 2 * KiB },
-  'echo-64k': { ...echo, title: 'Echo, 64 KiB', size: 64 * KiB },
+  'echo-16': {
+    ...echo,
+    title: 'Echo, 16 in flight',
+    inFlight: 16,
+    targets: [
+      ['tidewire', 'ws', 4],
+      ['tidewire', 'bun', 1],
+    ],
+  },
+  'echo-2k': { ...echo, title: 'Echo, 2 KiB', size: 2 * KiB, targets: [['tidewire', 'ws', 1.5]] },
+  'echo-64k': { ...echo, title: 'Echo, 64 KiB', size: 64 * KiB, targets: [['tidewire', 'ws', 1.1]] },
   'fanout-1': {
     ...fanOut,
     title: 'Fan-out to 1,000, one message a round',
-    targets: [['tidewire', 'ws', 1.15]],
+    targets: aheadOfNative(1.3),
   },
   'fanout-20': {
     ...fanOut,
@@ -62,6 +77,7 @@ export const SCENARIOS = {
     burst: 20,
     servers: [...WEBSOCKET, 'tidewire-loop'],
     targets: [
+      ...aheadOfNative(1.3),
       ['tidewire', 'ws', 15],
       ['tidewire-loop', 'ws', 15],
       ['tidewire-uws', 'uws', 0.9],
@@ -71,11 +87,20 @@ export const SCENARIOS = {
   'fanout-64k': { ...fanOut, title: 'Fan-out to 1,000, 64 KiB', size: 64 * KiB },
   'fanout-10000': {
     ...fanOut,
-    title: 'Fan-out to 10,000, beside that to 1,000',
+    title: 'Fan-out to 10,000',
     connections: 10_000,
-    servers: [...WEBSOCKET, 'tidewire-1000'],
-    variations: { 'tidewire-1000': { connections: 1000 } },
-    targets: [['tidewire', 'tidewire-1000', 1 / 1.5]],
+    targets: aheadOfNative(1.1),
+  },
+  'clients-1': {
+    ...dropIn,
+    title: 'A loop over 1,000 wss.clients, one a round',
+    targets: [['ws-tidewire', 'ws', 2]],
+  },
+  'clients-20': {
+    ...dropIn,
+    title: 'A loop over wss.clients, bursts of 20',
+    burst: 20,
+    targets: [['ws-tidewire', 'ws', 10]],
   },
   'deflate-1': {
     ...compressed,
@@ -88,15 +113,33 @@ export const SCENARIOS = {
     burst: 20,
     targets: [['tidewire', 'uws', 15]],
   },
-  topics: { ...fanOut, title: '1,000 topics of 4 subscribers', connections: 4000, topics: 1000 },
-  churn: { ...sockets, load: 'churn', metric: 'cpu', title: 'Connect, one echo and close', connections: 50 },
+  topics: {
+    ...fanOut,
+    title: '1,000 topics of 4 subscribers',
+    connections: 4000,
+    topics: 1000,
+    targets: aheadOfNative(1),
+  },
+  'tls-echo': { ...echo, ...secure, against: {}, title: 'Echo under TLS' },
+  'tls-fanout': { ...fanOut, ...secure, against: {}, title: 'Fan-out to 1,000 under TLS' },
+  churn: {
+    ...sockets,
+    load: 'churn',
+    metric: 'cpu',
+    title: 'Connect, one echo and close',
+    connections: 50,
+    targets: [['tidewire', 'ws', 1]],
+  },
   idle: {
     ...idle,
     title: '10,000 idle connections',
-    targets: [
-      ['tidewire', 'ws', 1 / 1.15],
-      ['tidewire-uws', 'ws', 3],
-    ],
+    targets: [['tidewire', 'ws', 1.15]],
+  },
+  'idle-collected': {
+    ...idle,
+    title: 'The same, after a forced collection',
+    collect: true,
+    targets: [['tidewire-uws', 'ws', 3]],
   },
   'latency-echo': { ...steady, title: "Echo at half of ws's capacity", connections: 100 },
   'latency-fanout': {
@@ -121,7 +164,13 @@ export const SCENARIOS = {
     burst: 20,
     targets: [['tidewire', 'http', 3]],
   },
-  'long-poll': { ...fanOut, ...streams, title: 'Long-poll by 1,000, one message a round', transport: 'poll' },
+  'long-poll': {
+    ...fanOut,
+    ...streams,
+    title: 'Long-poll by 1,000, one message a round',
+    transport: 'poll',
+    targets: [['tidewire', 'http', 0.9]],
+  },
   json: {
     load: 'json',
     metric: 'rate',
@@ -138,7 +187,11 @@ export const SCENARIOS = {
     ...fanOut,
     ...socketIo,
     title: 'Socket.IO broadcast to 1,000, one message a round',
-    targets: [['socketio-tidewire', 'socketio', 2], noSlowerThanAttachApp],
+    targets: [
+      ['socketio-tidewire', 'socketio', 2.5],
+      ['socketio-tidewire', 'socketio-uws', 1],
+      noSlowerThanAttachApp,
+    ],
   },
   'sio-fanout-20': {
     ...fanOut,
@@ -159,7 +212,7 @@ export const SCENARIOS = {
     ...socketIo,
     title: 'Socket.IO broadcast on polling, one message a round',
     transport: 'polling',
-    targets: [noSlowerThanAttachApp],
+    targets: [['socketio-tidewire', 'socketio', 1], noSlowerThanAttachApp],
   },
   'sio-idle': { ...idle, ...socketIo, title: '10,000 idle Socket.IO clients' },
   'engine-idle': {

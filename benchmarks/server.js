@@ -12,10 +12,10 @@ answerCalls({
     return own.start(scenario, variants);
   },
   cpu: () => own.cpu?.() ?? ownCpu(),
-  async memory() {
+  async memory(collect) {
     // Native memory is freed some time after the objects that own it.
     for (let i = 0; i < 4; i++) {
-      globalThis.gc();
+      if (collect) globalThis.gc();
       await sleep(150);
     }
     return process.memoryUsage.rss();

@@ -1,20 +1,27 @@
-// Runs the tests on the Node back end, and those that use a server again on uWebSockets.js. Arguments go to mocha.
+// Runs the tests on the Node back end, those of the write path again without io_submit, and those that use a server
+// again on uWebSockets.js. Arguments go to mocha.
 import { spawn } from 'node:child_process';
 import { once } from 'node:events';
 import { createRequire } from 'node:module';
 
 const require = createRequire(import.meta.url);
 const NO_BACK_END = ['types', 'package', 'webtransport', 'redis', 'runtime'];
+const WRITE_PATH = [
+  'test/transport',
+  'test/faults/{model,soak}.test.js',
+  'test/engine/session.test.js',
+  'test/server/operations.test.js',
+];
 const totals = [0, 0, 0];
 
-async function run(backend, flags) {
-  console.log(`\nOn the ${backend} back end:`);
+async function run(title, env, flags) {
+  console.log(`\n${title}:`);
   const child = spawn(
     process.execPath,
     [require.resolve('mocha/bin/mocha.js'), ...flags, ...process.argv.slice(2)],
     {
       stdio: ['ignore', 'pipe', 'inherit'],
-      env: { ...process.env, BACKEND: backend },
+      env: { ...process.env, ...env },
     },
   );
   let tail = '';
@@ -28,10 +35,15 @@ async function run(backend, flags) {
 /** The build on npm has binaries up to Node 20. Elsewhere it would load an imitation in JavaScript. */
 const hasUws = process.env.UWS_MODULE || process.versions.modules === '115';
 
-await run('node', []);
+await run('On the Node back end', { BACKEND: 'node' }, []);
+if (process.argv.length === 2) {
+  const NODE_OPTIONS = `${process.env.NODE_OPTIONS ?? ''} --no-addons`;
+  await run('With no addons, and so without io_submit', { BACKEND: 'node', NODE_OPTIONS }, WRITE_PATH);
+}
 if (hasUws) {
   await run(
-    'uws',
+    'On the uWebSockets.js back end',
+    { BACKEND: 'uws' },
     NO_BACK_END.flatMap((folder) => ['--ignore', `test/${folder}/**`]),
   );
 } else {

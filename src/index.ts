@@ -54,7 +54,7 @@ export {
 export type { Payload } from './transport/payload.js';
 export { NdjsonConn } from './transport/stream/ndjson.js';
 export { SseConn, type SseFields } from './transport/stream/sse.js';
-export { WebSocketConn } from './transport/websocket/connection.js';
+export { WebSocketConn, type WebSocketHandlers } from './transport/websocket/connection.js';
 export type { PerMessageDeflate } from './transport/websocket/wires.js';
 export { WebTransportConn } from './transport/webtransport/connection.js';
 export type { BidirectionalStream } from './transport/webtransport/provider.js';

@@ -47,13 +47,16 @@ function openPolling(port, role, { onMessage }) {
   });
 }
 
-export function openClient(port, { protocol, transport }, role, options = {}) {
+export function openClient(port, { protocol, transport, tls }, role, options = {}) {
   if (role === 'subscribe' && transport === 'sse') return openEventStream(port, options);
   if (role === 'subscribe' && transport === 'poll') return openLongPoll(port, options);
   if (role === 'subscribe' && transport === 'polling') return openPolling(port, role, options);
   if (protocol === 'gateway') return openWebSocket(port, '/topics/all?envelope=false', options);
   if (protocol) return openEngine(port, role, options, protocol === 'socket.io');
-  return openWebSocket(port, options.topic ? `/${role}?topic=${options.topic}` : `/${role}`, options);
+  return openWebSocket(port, options.topic ? `/${role}?topic=${options.topic}` : `/${role}`, {
+    ...options,
+    tls,
+  });
 }
 
 /** Resolves to a function that publishes payloads. The gateway takes one at a time, over HTTP. */

@@ -1,12 +1,13 @@
 // A minimal client on bare sockets, so that making the load costs less than serving it.
 import { randomBytes } from 'node:crypto';
 import { connect } from 'node:net';
+import { connect as connectTls } from 'node:tls';
 
 const readBuffer = Buffer.allocUnsafe(1024 * 1024);
 const MASK = [0x37, 0xfa, 0x21, 0x3d];
 
 /** `parse(bytes, end)` handles whole units and returns where the rest starts. The bytes are reused afterwards. */
-export function openSocket(port, parse, mayClose) {
+export function openSocket(port, parse, mayClose, tls) {
   let rest;
   const callback = (count) => {
     const bytes = rest ? Buffer.concat([rest, readBuffer.subarray(0, count)]) : readBuffer;
@@ -14,16 +15,14 @@ export function openSocket(port, parse, mayClose) {
     const used = parse(bytes, end);
     rest = used < end ? Buffer.from(bytes.subarray(used, end)) : undefined;
   };
-  return connect({ host: '127.0.0.1', port, noDelay: true, onread: { buffer: readBuffer, callback } }).on(
-    'close',
-    () => {
-      if (!mayClose?.()) throw new Error('The server closed a connection');
-    },
-  );
+  const options = { host: '127.0.0.1', port, noDelay: true, onread: { buffer: readBuffer, callback } };
+  return (tls ? connectTls({ ...options, ca: tls.cert }).setNoDelay() : connect(options)).on('close', () => {
+    if (!mayClose?.()) throw new Error('The server closed a connection');
+  });
 }
 
 /** `onMessage(first, bytes, start, end)` gets the first byte of each frame, and where its payload is. */
-export function openWebSocket(port, path, { deflate = false, onMessage, onRead, mayClose }) {
+export function openWebSocket(port, path, { deflate = false, onMessage, onRead, mayClose, tls }) {
   return new Promise((resolve) => {
     let open = false;
     const socket = openSocket(
@@ -55,6 +54,7 @@ export function openWebSocket(port, path, { deflate = false, onMessage, onRead, 
         return at;
       },
       mayClose,
+      tls,
     );
     const offer = deflate ? 'Sec-WebSocket-Extensions: permessage-deflate; client_max_window_bits\r\n' : '';
     const key = randomBytes(16).toString('base64');

@@ -6,9 +6,13 @@ export async function backendFor(variants) {
     : undefined;
 }
 
-/** The variant `loop` broadcasts with its own loop over `send`, and no hub. */
-export async function start({ deflate = false, topics, transport }, variants) {
-  const app = createServer({ backend: await backendFor(variants), perMessageDeflate: deflate });
+/** The variant `loop` broadcasts with its own loop over `send`, and no hub. `unbatched` turns io_submit off. */
+export async function start({ deflate = false, topics, transport, tls }, variants) {
+  const app = createServer({
+    backend: await backendFor(variants),
+    perMessageDeflate: deflate,
+    batchWrites: !variants.includes('unbatched'),
+  });
   app.get('/users/{id}', (ctx) => ({ id: ctx.params.id }));
   app.ws('/echo', { message: (conn, data) => conn.send(data) });
 
@@ -30,5 +34,5 @@ export async function start({ deflate = false, topics, transport }, variants) {
       return await hub.read('all', { after, wait: after ? 25_000 : 0, signal: ctx });
     });
   }
-  return (await app.listen()).port;
+  return (await app.listen(tls)).port;
 }

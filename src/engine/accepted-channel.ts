@@ -34,13 +34,13 @@ class AcceptedSink implements Sink {
   constructor(socket: Duplex, websocket: AcceptedWebSocket) {
     this.#socket = socket;
     this.#websocket = websocket;
-    socket.on('data', () => this.owner.heard());
-    websocket.on('message', (data, binary) => this.owner.received(binary ? data : data.toString()));
+    socket.on('data', () => this.owner.onActivity());
+    websocket.on('message', (data, binary) => this.owner.onMessage(binary ? data : data.toString()));
     websocket.on('error', (error) =>
       this.owner.closeWith(closeReason('protocol-error', error.message), error),
     );
     websocket.on('close', (code, text) =>
-      this.owner.ended(
+      this.owner.onClosed(
         code === 1006 ? closeReason('connection-lost') : chosenReason('client-close', code, text.toString()),
       ),
     );
@@ -86,12 +86,12 @@ class AcceptedSink implements Sink {
   #sent(error: Error | undefined, more: boolean): void {
     // After an error the socket closes, which ends the channel.
     if (error) return;
-    if (more) setSharedImmediate(() => this.#send() && this.owner.written());
-    else this.owner.written();
+    if (more) setSharedImmediate(() => this.#send() && this.owner.onWritten());
+    else this.owner.onWritten();
   }
 }
 
-/** A channel on a WebSocket that another library has accepted, and that library goes on parsing and framing. */
+/** @internal A channel on a WebSocket that another library has accepted, and goes on parsing and framing. */
 export class AcceptedChannel extends MessageChannel {
   constructor(init: Omit<ChannelInit, 'sink' | 'wire'>, socket: Duplex, websocket: AcceptedWebSocket) {
     const wire = socketWire(webTransportWire, init.protocol, init.binary);

@@ -1,10 +1,6 @@
 import type { CloseReason } from '../transport/close-reasons.js';
-import {
-  Connection,
-  type ConnectionEvents,
-  type ConnectionHandlers,
-  type ConnectionInit,
-} from '../transport/connection.js';
+import { Connection, type ConnectionEvents, type ConnectionHandlers } from '../transport/connection.js';
+import { Lifecycle, type LifecycleInit } from '../transport/lifecycle.js';
 import type { Frame } from '../transport/message.js';
 import { inEngineTerms } from './options.js';
 import type { Packet, Protocol } from './packets.js';
@@ -17,15 +13,15 @@ import type { PacketWire } from './wires.js';
 export interface ChannelOwner {
   packet(packet: Packet): void;
   malformed(error: Error): void;
-  /** The channel's alarm rang. */
-  beat(heard: boolean): void;
+  /** The time that `expect` set is over. `active` tells that bytes have come in since. */
+  onTimeout(active: boolean): void;
   /** Some of the queue has been written; after `watch`, all of it. */
   flushed(): void;
   /** The channel carries nothing more. May come twice. */
   lost(reason: CloseReason, error: Error | undefined): void;
 }
 
-export type ChannelInit = Pick<ConnectionInit, 'host' | 'sink'> & {
+export type ChannelInit = Pick<LifecycleInit, 'host' | 'sink'> & {
   wire: PacketWire;
   protocol: Protocol;
   /** Whether the client takes binary as it is, and not as base64. */
@@ -34,8 +30,31 @@ export type ChannelInit = Pick<ConnectionInit, 'host' | 'sink'> & {
   strict: boolean;
 };
 
-const HANDLERS: ConnectionHandlers<Channel> = {
-  close: (channel, reason) => channel.owner?.lost(reason, undefined),
+/** A channel as the application sees it: a session's `transport`, and its handshake's `ctx.connection`. */
+export class ChannelConnection extends Connection<undefined, undefined> implements Transport {
+  declare readonly lifecycle: Channel;
+
+  get name(): Transport['name'] {
+    return this.lifecycle.name;
+  }
+
+  get transport(): Transport['name'] {
+    return this.lifecycle.name;
+  }
+
+  get writable(): boolean {
+    return this.lifecycle.writable;
+  }
+
+  /** A transport of `engine.io` emits `close` with no argument. */
+  override emit<Name extends keyof ConnectionEvents>(event: Name, ...args: ConnectionEvents[Name]): boolean {
+    return super.emit(event, ...((event === 'close' ? [] : args) as ConnectionEvents[Name]));
+  }
+}
+
+const NO_REQUEST = { params: undefined, state: undefined, remoteAddress: '' };
+const HANDLERS: ConnectionHandlers<ChannelConnection> = {
+  close: ({ lifecycle }, reason) => lifecycle.owner?.lost(reason, undefined),
 };
 
 /** A polling queue of up to this many bytes moves to another transport within the call. */
@@ -52,30 +71,31 @@ function endTick(): void {
   ticking = false;
 }
 
-/** A connection that carries Engine.IO packets. The queue, its cap and its deadlines are the connection's. */
-export abstract class Channel extends Connection<undefined, undefined> implements Transport {
+/** The lifecycle of a connection that carries Engine.IO packets. The queue, its cap and its deadlines are the outbox's. */
+export abstract class Channel extends Lifecycle {
+  declare connection: ChannelConnection;
   owner: ChannelOwner | undefined;
   /** The bytes that were ever queued. */
   queued = 0;
   readonly protocol: Protocol;
   readonly binary: boolean;
-  protected readonly wire: PacketWire;
+  declare protected readonly wire: PacketWire;
   readonly #strict: boolean;
   #writtenIn = 0;
-  #heard = false;
+  #active = false;
 
   constructor({ host, sink, wire, protocol, binary, strict }: ChannelInit) {
-    super({ host, sink, wire, params: undefined, state: undefined, remoteAddress: '', handlers: HANDLERS });
+    super({ host, sink, wire, handlers: HANDLERS });
     this.protocol = protocol;
     this.binary = binary;
-    this.wire = wire;
     this.#strict = strict;
+    new ChannelConnection(this, NO_REQUEST);
   }
 
   abstract get name(): Transport['name'];
 
-  get transport(): Transport['name'] {
-    return this.name;
+  get bufferedAmount(): number {
+    return this.outbox.size;
   }
 
   /**
@@ -99,18 +119,18 @@ export abstract class Channel extends Connection<undefined, undefined> implement
     if (!ticking) nextTick(endTick);
     ticking = true;
     this.#writtenIn = tick;
-    this.control(this.outbox.messageFor(data).frameFor(this.wireFor(compress)));
+    this.sendFrame(this.outbox.messageFor(data).frameFor(this.wireFor(compress)));
   }
 
   packet(packet: Packet): void {
-    this.control(this.wire.frame(packet));
+    this.sendFrame(this.wire.frame(packet));
   }
 
   /** Queues the packets that a polling channel has encoded, and that no poll took. */
   takeOver(queue: Buffer): void {
     const packets = withoutClose(packetsOf(queue, this.protocol));
     if (queue.length <= SHORT_QUEUE) for (const packet of packets) this.packet(packet);
-    else this.control(new Reframing(packets, queue.length, this.wireFor(false)).frame);
+    else this.sendFrame(new Reframing(packets, queue.length, this.wireFor(false)).frame);
   }
 
   /** Asks for `flushed`. */
@@ -118,9 +138,9 @@ export abstract class Channel extends Connection<undefined, undefined> implement
     this.outbox.watch();
   }
 
-  /** Has `beat` called after this long: a little later, or with `early` a little sooner. */
+  /** Has the owner's `onTimeout` called after this long: a little later, or with `early` a little sooner. */
   expect(delay: number, early = false): void {
-    this.#heard = false;
+    this.#active = false;
     if (this.readyState !== 'open') return;
     if (early) this.host.wheel.setWithin(this, delay);
     else this.host.wheel.set(this, Math.max(delay, 0));
@@ -134,35 +154,30 @@ export abstract class Channel extends Connection<undefined, undefined> implement
     this.closeWith(reason);
   }
 
-  /** A transport of `engine.io` emits `close` with no argument. */
-  override emit<Name extends keyof ConnectionEvents>(event: Name, ...args: ConnectionEvents[Name]): boolean {
-    return super.emit(event, ...((event === 'close' ? [] : args) as ConnectionEvents[Name]));
-  }
-
-  override written(): void {
-    super.written();
+  override onWritten(): void {
+    super.onWritten();
     if (this.outbox.congested) this.attempt(() => this.owner?.flushed());
   }
 
-  override heard(): void {
-    this.#heard = true;
+  override onActivity(): void {
+    this.#active = true;
   }
 
   override closeWith(given: CloseReason, error?: Error): void {
     super.closeWith({ ...given, message: inEngineTerms(given.message) }, error);
   }
 
-  override emptied(): void {
+  override onDrained(): void {
     const reason = this.closeReason;
-    super.emptied();
+    super.onDrained();
     if (reason && !isOwn(reason)) return;
     this.attempt(() => this.owner?.flushed());
     if (reason) this.owner?.lost(reason, undefined);
   }
 
   /** The session ends at once, or it would take further messages, or an upgrade, as if none had been lost. */
-  override overflowed(reason: CloseReason): void {
-    super.overflowed(reason);
+  override onOverflow(reason: CloseReason): void {
+    super.onOverflow(reason);
     this.owner?.lost(reason, undefined);
   }
 
@@ -173,19 +188,19 @@ export abstract class Channel extends Connection<undefined, undefined> implement
     if (!isOwn(reason)) this.owner?.lost(reason, error);
   }
 
-  protected override tally(): void {
+  protected override countClose(): void {
     // A session counts its own close: its channel also ends at an upgrade.
   }
 
   protected abstract wireFor(compress: boolean): PacketWire;
 
-  protected override control(frame: Frame): boolean {
+  override sendFrame(frame: Frame): boolean {
     this.queued += frame.size;
-    return super.control(frame);
+    return super.sendFrame(frame);
   }
 
-  protected beat(): void {
-    this.attempt(() => this.owner?.beat(this.#heard));
+  protected heartbeat(): void {
+    this.attempt(() => this.owner?.onTimeout(this.#active));
   }
 }
 

@@ -128,7 +128,7 @@ export class Endpoint {
       });
       sink.start();
       sink.side.listen({ datagram: noop, stream: () => false });
-      ctx.become(channel);
+      ctx.become(channel.connection);
       return channel;
     };
     if (sid === undefined) return this.#handshake(ctx, request, open);
@@ -159,7 +159,8 @@ export class Endpoint {
     shareStrings(request);
     this.#announce(ctx, request, id);
     const channel = openChannel();
-    if (channel instanceof PollingChannel) ctx.responder.tell((observer) => observer.polling?.(channel));
+    if (channel instanceof PollingChannel)
+      ctx.responder.tell((observer) => observer.polling?.(channel.connection));
     const session = new Socket({ id, server, channel, request, remoteAddress, state: ctx.madeState });
     const upgrades = server.upgrades(channel.name).filter((name) => opts.transports.includes(name));
     const { pingInterval, pingTimeout, maxHttpBufferSize: maxPayload } = opts;
@@ -220,7 +221,7 @@ export class Endpoint {
       sink,
       wire: socketWire(wire, terms.protocol, terms.binary),
     });
-    ctx.become(channel);
+    ctx.become(channel.connection);
     return channel;
   }
 

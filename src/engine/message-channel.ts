@@ -1,5 +1,7 @@
 import type { CloseReason } from '../transport/close-reasons.js';
-import { pongFor } from '../transport/websocket/connection.js';
+import { Frame } from '../transport/message.js';
+import type { WebSocketOwner } from '../transport/sink.js';
+import { controlFrame, PONG } from '../transport/websocket/frames.js';
 import { plainWire } from '../transport/websocket/wires.js';
 import { toError } from '../types/errors.js';
 import { Channel } from './channel.js';
@@ -13,12 +15,12 @@ export abstract class MessageChannel extends Channel {
   }
 
   abandon(reason: CloseReason): void {
-    if (reason.code === 1006) this.stalled(reason);
+    if (reason.code === 1006) this.abort(reason);
     else this.closeWith(reason);
   }
 
-  override received(data: string | Buffer): void {
-    if (!this.admits()) return;
+  override onMessage(data: string | Buffer): void {
+    if (!this.admitsMessage()) return;
     let packet: Packet | undefined;
     try {
       packet = decodePacket(data, this.protocol);
@@ -34,13 +36,21 @@ export abstract class MessageChannel extends Channel {
   }
 }
 
-export class WebSocketChannel extends MessageChannel {
+export class WebSocketChannel extends MessageChannel implements WebSocketOwner {
   get name(): 'websocket' {
     return 'websocket';
   }
 
-  pinged(payload: Buffer): void {
-    this.control(pongFor(payload));
+  get wantsTextBytes(): boolean {
+    return false;
+  }
+
+  onPing(payload: Buffer): void {
+    this.sendFrame(new Frame(controlFrame(PONG, payload)));
+  }
+
+  onPong(): void {
+    // The protocol has a heartbeat of its own.
   }
 
   protected wireFor(compress: boolean): PacketWire {

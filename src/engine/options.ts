@@ -56,7 +56,10 @@ const QUEUE_LIMITS = [
 ] as const;
 
 /** The options of `engine.io`, with its defaults, and then ours. Others are ignored: Socket.IO passes its own on. */
-export interface ServerOptions extends Pick<CoreOptions, 'trustProxy' | 'proxyHeaders' | 'flushInterval'> {
+export interface ServerOptions extends Pick<
+  CoreOptions,
+  'trustProxy' | 'proxyHeaders' | 'flushInterval' | 'batchWrites'
+> {
   /** Default 25,000 ms. */
   pingInterval?: number;
   /** Default 20,000 ms. Any incoming bytes count as an answer. */
@@ -190,12 +193,13 @@ export function coreSettings(opts: ResolvedOptions): Settings {
     );
   };
   knownOptions('limits', opts.limits ?? {}, QUEUE_LIMITS);
-  const { perMessageDeflate: deflate, trustProxy, proxyHeaders, flushInterval } = opts;
+  const { perMessageDeflate: deflate, trustProxy, proxyHeaders, flushInterval, batchWrites } = opts;
   const size = Math.floor(opts.maxHttpBufferSize);
   const settings = resolveOptions({
     trustProxy,
     proxyHeaders,
     flushInterval,
+    batchWrites,
     perMessageDeflate: deflate && deflateSettings(deflate),
     limits: {
       heartbeatInterval: delay('pingInterval'),

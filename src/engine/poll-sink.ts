@@ -53,7 +53,7 @@ export class PollSink implements Sink {
         else this.#answering = false;
         // Its packets, if it had any, may be lost, so the session cannot go on.
         if (ctx.responder.failure)
-          this.owner.ended(closeReason('connection-lost', 'poll connection closed prematurely'));
+          this.owner.onClosed(closeReason('connection-lost', 'poll connection closed prematurely'));
         else this.#advance();
       });
       this.#advance();
@@ -102,7 +102,7 @@ export class PollSink implements Sink {
   #unblock(): void {
     if (!this.#blocked) return;
     this.#blocked = false;
-    this.owner.written();
+    this.owner.onWritten();
   }
 
   /** In a microtask, so that the outbox has handed over all that it has. */
@@ -117,7 +117,7 @@ export class PollSink implements Sink {
     if (this.#isOpen()) this.#unblock();
     this.#scheduled = false;
     if (this.#isOpen() && (this.#parts.length > 0 || this.#releasing || this.#finished)) this.#answer();
-    else if (this.#finished && !this.#answering) this.owner.ended(closeReason('connection-lost'));
+    else if (this.#finished && !this.#answering) this.owner.onClosed(closeReason('connection-lost'));
   };
 
   #answer(): void {

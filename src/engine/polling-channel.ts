@@ -86,7 +86,7 @@ export class PollingChannel extends Channel {
       const packets = decodePayload(body, this.protocol);
       for (let count = 0, packet = this.#next(packets); packet; packet = this.#next(packets)) {
         if (shouldYield(count++)) await yieldTurn();
-        if (!this.admits()) break;
+        if (!this.admitsMessage()) break;
         this.#deliver(packet, body.length);
         if (!this.owner) break;
       }
@@ -101,13 +101,13 @@ export class PollingChannel extends Channel {
   handOver(): Buffer {
     this.owner = undefined;
     const parts = this.#sink.divert(() => this.outbox.flush());
-    this.stalled(closeReason('client-close'));
+    this.abort(closeReason('client-close'));
     return joinParts(parts);
   }
 
   abandon(reason: CloseReason): void {
     if (this.#sink.waiting) this.closeWith(reason);
-    else this.stalled(reason);
+    else this.abort(reason);
   }
 
   /** The close gets an answer of its own: Socket.IO's client does not hand on events that come with it. */
@@ -116,8 +116,8 @@ export class PollingChannel extends Channel {
     else this.#farewell = reason;
   }
 
-  override ended(reason: CloseReason): void {
-    super.ended(reason);
+  override onClosed(reason: CloseReason): void {
+    super.onClosed(reason);
     this.#upload?.responder.abort(requestAborted('The session has closed'));
   }
 
@@ -149,7 +149,7 @@ export class PollingChannel extends Channel {
     ctx.bodyTimeout = bodyTimeout;
     try {
       const body = ctx.bytes();
-      ctx.body.on('data', () => this.heard());
+      ctx.body.on('data', () => this.onActivity());
       return binary ? await body : decodeText(await body, 'utf-8');
     } catch (thrown) {
       const error = toError(thrown);

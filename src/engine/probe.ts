@@ -34,7 +34,7 @@ export class Probe implements ChannelOwner {
     this.lost(closeReason('protocol-error', error.message));
   }
 
-  beat(): void {
+  onTimeout(): void {
     this.lost(closeReason('protocol-error', 'the upgrade took longer than upgradeTimeout'));
   }
 

@@ -32,7 +32,7 @@ export class Reframing implements PendingBytes {
     inLaterTurn(step);
   }
 
-  hurry(): void {
+  resolveNow(): void {
     while (this.frame.pending) this.#frameBatch();
   }
 
@@ -50,7 +50,7 @@ export class Reframing implements PendingBytes {
     if (parts.length === PACKETS_PER_TURN) return;
     this.frame.pending = undefined;
     this.frame.bytes = joinParts(this.#batches.splice(0));
-    // An outbox that hurries the frame is in the middle of writing, and must not be called back now.
+    // An outbox that needs the frame now is in the middle of writing, and must not be called back now.
     if (this.#waiter) queueSharedMicrotask(this.#waiter);
   }
 }

@@ -31,7 +31,7 @@ import type { AcceptedWebSocket } from './accepted-channel.js';
 import { AcceptedExchange } from './accepted-exchange.js';
 import { parseQuery } from './admission.js';
 import { attachEngine } from './attach.js';
-import { Channel } from './channel.js';
+import { ChannelConnection } from './channel.js';
 import type { Cluster } from './cluster/cluster.js';
 import { EngineEmitter } from './emitter.js';
 import { Endpoint, type Headers } from './endpoint.js';
@@ -108,11 +108,8 @@ export class Server extends EngineEmitter<EngineEvents> {
       connected: noop,
       // What a client did wrong is in the description of its session's close.
       report: (error, source, byPeer) => {
-        if (!byPeer)
-          this.fault(
-            error,
-            source instanceof Channel && source.owner instanceof Socket ? source.owner : undefined,
-          );
+        const owner = source instanceof ChannelConnection ? source.lifecycle.owner : undefined;
+        if (!byPeer) this.fault(error, owner instanceof Socket ? owner : undefined);
       },
     });
     this.#guest = {

@@ -107,7 +107,7 @@ export class Socket extends EngineEmitter<SocketEvents> {
   }
 
   get transport(): Transport {
-    return this.#channel;
+    return this.#channel.connection;
   }
 
   get upgrading(): boolean {
@@ -181,7 +181,7 @@ export class Socket extends EngineEmitter<SocketEvents> {
     this.#probe = new Probe(next, this.server.opts.upgradeTimeout, {
       probed: () => {
         current.releasing = true;
-        this.emit('upgrading', next);
+        this.emit('upgrading', next.connection);
       },
       switched: () => this.#switch(current, next),
       failed: () => {
@@ -219,7 +219,7 @@ export class Socket extends EngineEmitter<SocketEvents> {
   }
 
   /** @internal */
-  beat(heard: boolean): void {
+  onTimeout(active: boolean): void {
     const { heartbeatInterval, heartbeatTimeout } = this.server.runtime.limits;
     const channel = this.#channel;
     if (!this.#pinged) {
@@ -227,7 +227,7 @@ export class Socket extends EngineEmitter<SocketEvents> {
       channel.expect(heartbeatTimeout, this.#unproven);
       // In protocol 3 the client pings.
       if (this.protocol === 4 && !this.#closing) this.#control('ping', undefined);
-    } else if ((heard && !this.#closing) || channel.reading) {
+    } else if ((active && !this.#closing) || channel.reading) {
       // The answer may wait behind an upload, or the ping behind a download, which has its own deadline.
       this.#pinged = false;
       channel.expect(heartbeatInterval - heartbeatTimeout);
@@ -252,7 +252,7 @@ export class Socket extends EngineEmitter<SocketEvents> {
     for (const { callback } of due)
       if (callback)
         guard(
-          () => callback(channel),
+          () => callback(channel.connection),
           (error) => this.fault(error),
         );
     if (packets.length > 0) {
@@ -330,7 +330,7 @@ export class Socket extends EngineEmitter<SocketEvents> {
     next.takeOver(previous.handOver());
     if (this.#receipts) this.#watch().remark(next.queued);
     if (closing) next.closeWith(closing);
-    else this.emit('upgrade', next);
+    else this.emit('upgrade', next.connection);
   }
 
   #end(name: SessionCloseReason, reason: CloseReason, cause: Error | undefined): void {

@@ -15,11 +15,14 @@ export type Figures = {
     processes: number;
     /** How many processes have their broker in each state. */
     broker: Record<string, number>;
+    /** How many processes send in each way. */
+    writePath: Record<string, number>;
   };
   totals: {
     published: number;
     delivered: number;
     sentBytes: number;
+    batchedWrites: number;
     cpuSeconds: number;
     closes: Record<string, number>;
     /** By status. */
@@ -44,11 +47,13 @@ export function figuresOf({ stats }: HttpServer<Caller>, hub: Hub, tally: Tally)
       memoryBytes: process.memoryUsage.rss(),
       processes: 1,
       broker: { connecting: 0, ready: 0, unavailable: 0, closed: 0, [hub.state]: 1 },
+      writePath: { io_submit: 0, write: 0, [stats.writePath]: 1 },
     },
     totals: {
       published,
       delivered: stats.messagesSent + tally.polled,
       sentBytes: stats.bytesSent,
+      batchedWrites: stats.batchedWrites,
       cpuSeconds: (user + system) / 1e6,
       closes: stats.closes,
       refusals: { ...tally.refusals },

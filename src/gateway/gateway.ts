@@ -43,6 +43,7 @@ export class Gateway {
       // Most proxies pass a Forwarded header that the client wrote on as it is.
       proxyHeaders: 'x-forwarded',
       perMessageDeflate: true,
+      batchWrites: !settings.noBatchWrites,
       limits: {
         maxBodySize: maxMessageSize,
         // JSON escaping can make a body six times as large, and that must still fit one burst.

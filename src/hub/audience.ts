@@ -27,7 +27,7 @@ export class Audience implements Gatherer {
   #latecomers: Set<LiveUser> | undefined;
   #delivering = false;
   /** How many users take no bursts. */
-  #picky = 0;
+  #withoutBursts = 0;
   #gathered: Delivery[] | undefined;
   #size = 0;
 
@@ -37,13 +37,14 @@ export class Audience implements Gatherer {
 
   add(user: LiveUser): void {
     endBurst();
-    if (!user.takesBursts) this.#picky++;
+    if (!user.takesBursts) this.#withoutBursts++;
     (this.#delivering ? (this.#latecomers ??= new Set()) : this.#users).add(user);
   }
 
   delete(user: LiveUser): void {
     endBurst();
-    if ((this.#users.delete(user) || this.#latecomers?.delete(user)) && !user.takesBursts) this.#picky--;
+    if ((this.#users.delete(user) || this.#latecomers?.delete(user)) && !user.takesBursts)
+      this.#withoutBursts--;
   }
 
   deliver(delivery: Delivery): void {
@@ -57,13 +58,13 @@ export class Audience implements Gatherer {
     endBurst();
     this.#delivering = true;
     // A subscriber that is no connection has a `send` of the application's.
-    if (this.#picky > 0) withoutContext(() => this.#deliverToEach(delivery));
+    if (this.#withoutBursts > 0) withoutContext(() => this.#deliverToEach(delivery));
     else this.#deliverToEach(delivery);
     this.#delivering = false;
     for (const user of this.#latecomers ?? []) this.#users.add(user);
     this.#latecomers = undefined;
     this.#size = 0;
-    if (this.#picky === 0 && this.#users.size >= MIN_USERS) beginBurst(this);
+    if (this.#withoutBursts === 0 && this.#users.size >= MIN_USERS) beginBurst(this);
   }
 
   notify(notice: Notice): void {

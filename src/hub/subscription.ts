@@ -3,8 +3,9 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import type { Burst } from '../transport/burst.js';
 import { closeReason, type CloseKind } from '../transport/close-reasons.js';
 import { Connection } from '../transport/connection.js';
+import type { Lifecycle } from '../transport/lifecycle.js';
 import { Message } from '../transport/message.js';
-import { SseConn } from '../transport/stream/sse.js';
+import { idFrame, SseConn } from '../transport/stream/sse.js';
 import { guard } from '../types/checks.js';
 import { toError } from '../types/errors.js';
 import { queueSharedMicrotask } from '../types/scheduling.js';
@@ -59,8 +60,8 @@ export class FeedSubscription implements Subscription, FeedUser, LiveUser {
   readonly feed: Feed;
   readonly subscriber: Subscriber;
   readonly #owner: SubscriptionOwner;
-  /** The subscriber again, if it takes encoded messages. */
-  readonly #connection: Connection<unknown, unknown> | undefined;
+  /** Set if the subscriber is a connection, which takes messages that are encoded once for all. */
+  readonly #lifecycle: Lifecycle | undefined;
   readonly #envelope: boolean;
   /** A subscriber that works with cursors must not lose a message silently to `slowReader: 'drop'`. */
   readonly #vital: boolean;
@@ -80,7 +81,7 @@ export class FeedSubscription implements Subscription, FeedUser, LiveUser {
     this.feed = feed;
     this.subscriber = subscriber;
     this.#owner = owner;
-    this.#connection = subscriber instanceof Connection ? subscriber : undefined;
+    this.#lifecycle = subscriber instanceof Connection ? subscriber.lifecycle : undefined;
     this.#envelope = options.envelope ?? false;
     this.#vital =
       this.#envelope || after !== undefined || options.onGap !== undefined || subscriber instanceof SseConn;
@@ -93,7 +94,7 @@ export class FeedSubscription implements Subscription, FeedUser, LiveUser {
   }
 
   get takesBursts(): boolean {
-    return this.#connection?.host.dropsMessages === false;
+    return this.#lifecycle?.host.dropsMessages === false;
   }
 
   get ready(): Promise<Notice | undefined> {
@@ -133,17 +134,17 @@ export class FeedSubscription implements Subscription, FeedUser, LiveUser {
   }
 
   deliverBurst(plain: Burst, wrapped: () => Burst): void {
-    this.#connection?.deliverBurst(this.#envelope ? wrapped() : plain);
+    this.#lifecycle?.sendBurst(this.#envelope ? wrapped() : plain);
   }
 
   notify(notice: Notice): void {
     this.#start ??= notice;
     this.#wake();
-    const sse = this.#connection instanceof SseConn ? this.#connection : undefined;
+    const sse = this.subscriber instanceof SseConn;
     const { cursor, gap } = notice;
     if (this.#envelope || (sse && gap))
       this.#send(new Message(JSON.stringify(notice), cursor, gap ? 'gap' : 'cursor'));
-    else sse?.mark(cursor);
+    else if (sse) this.#lifecycle?.sendFrame(idFrame(cursor));
     if (!gap) return;
 
     const onGap = this.#onGap;
@@ -198,7 +199,7 @@ export class FeedSubscription implements Subscription, FeedUser, LiveUser {
   }
 
   #send(message: Message): void {
-    if (this.#connection) return void this.#connection.deliver(message, this.#vital);
+    if (this.#lifecycle) return void this.#lifecycle.sendMessage(message, this.#vital);
     guard(
       () => this.subscriber.send(message.data),
       (error) => this.#fault(error),
@@ -209,7 +210,7 @@ export class FeedSubscription implements Subscription, FeedUser, LiveUser {
     this.unsubscribe();
     // This may be inside a `publish`, which must not run the application's listeners.
     queueSharedMicrotask(() => {
-      if (this.#connection) this.#connection.fault(error);
+      if (this.#lifecycle) this.#lifecycle.fault(error);
       else this.#owner.report(error);
       this.#close('handler-error');
     });
@@ -217,7 +218,7 @@ export class FeedSubscription implements Subscription, FeedUser, LiveUser {
 
   #close(kind: CloseKind, detail?: string): void {
     this.unsubscribe();
-    if (this.#connection) return this.#connection.closeWith(closeReason(kind, detail));
+    if (this.#lifecycle) return this.#lifecycle.closeWith(closeReason(kind, detail));
     guard(
       () => this.subscriber.close(),
       (error) => this.#owner.report(error),

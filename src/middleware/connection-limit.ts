@@ -73,7 +73,7 @@ function hold(ctx: AnyContext, seat: Seat): void {
   ctx.responder.addObserver({
     // A connection is made right after its request is over.
     over: () => queueMicrotask(() => ctx.connection ?? seat.closed()),
-    connected: (conn) => conn.addMonitor(seat),
+    connected: (conn) => conn.lifecycle.addMonitor(seat),
   });
 }
 

@@ -1,5 +1,5 @@
-import { noop } from '../types/checks.js';
 import type { HttpError } from './http-error.js';
+import { prepareProblem } from './response/problem.js';
 import type { AnyContext } from './routing/compose.js';
 
 /** The part of a chain that ran out of time, and the error that is answered in its place. */
@@ -21,8 +21,13 @@ export function abandonable(
     rest.then(() => resolve(undefined), reject);
     start((problem) => {
       ctx.abandoned ??= { rest, problem };
-      // A value that the handler returns meanwhile must not pass for the response of an error handler.
-      rest.then(() => ctx.done || (ctx.answer = undefined), noop);
+      // What the handler sets and returns meanwhile must not pass for the response of an error handler.
+      const undo = (): void => {
+        if (ctx.done) return;
+        ctx.answer = undefined;
+        prepareProblem(ctx, problem);
+      };
+      rest.then(undo, undo);
       reject(problem);
     });
   });

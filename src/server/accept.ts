@@ -6,12 +6,13 @@ import type {
   ConnectionHandlers,
   ConnectionInit,
 } from '../transport/connection.js';
+import type { LifecycleInit } from '../transport/lifecycle.js';
 import type { Wire } from '../transport/message.js';
 import type { Sink } from '../transport/sink.js';
 import { NDJSON_FILLER, NdjsonConn, ndjsonFarewell, ndjsonWire } from '../transport/stream/ndjson.js';
 import { StreamSink } from '../transport/stream/sink.js';
 import { SSE_FILLER, SseConn, sseFarewell, sseWire } from '../transport/stream/sse.js';
-import { WebSocketConn } from '../transport/websocket/connection.js';
+import { WebSocketConn, type WebSocketHandlers } from '../transport/websocket/connection.js';
 import { isExtensionList } from '../transport/websocket/extensions.js';
 import { WebTransportConn, type WebTransportHandlers } from '../transport/webtransport/connection.js';
 import type { WebTransportSink } from '../transport/webtransport/sink.js';
@@ -58,7 +59,7 @@ type Context<P, S> = HttpContext<P, S>;
 
 export function acceptWebSocket<P, S>(
   ctx: Context<P, S>,
-  options: UpgradeOptions & Handlers<WebSocketConn<P, S>>,
+  options: UpgradeOptions & Handlers<WebSocketConn<P, S>> & WebSocketHandlers<WebSocketConn<P, S>>,
 ): WebSocketConn<P, S> {
   const remoteAddress = admit(ctx);
   if (!ctx.isUpgrade) throw upgradeRequired(ctx);
@@ -215,7 +216,7 @@ function init(
   wire: Wire,
   remoteAddress: string,
   handlers: ConnectionHandlers<never>,
-): ConnectionInit {
+): ConnectionInit & LifecycleInit {
   const { madeState: state } = ctx;
   const params = ctx.params as Record<string, string | undefined>;
   for (const name in params) params[name] &&= ownString(params[name]);
@@ -241,9 +242,9 @@ function open<P, S, Conn extends Connection<P, S>>(
     conn.close();
   } else if (ctx.runtime.closing) {
     // An EventSource gives up for good at a 503, but comes back after a stream that ends.
-    conn.closeWith(closeReason('server-shutdown'));
+    conn.lifecycle.closeWith(closeReason('server-shutdown'));
   } else {
-    conn.attempt(() => handlers.open?.(conn, ctx));
+    conn.lifecycle.attempt(() => handlers.open?.(conn, ctx));
     ctx.runtime.connected(conn);
   }
   return conn;

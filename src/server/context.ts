@@ -4,7 +4,7 @@ import type { AnyParams, AnyState, Connection } from '../transport/connection.js
 import { Hold } from '../transport/hold.js';
 import type { NdjsonConn } from '../transport/stream/ndjson.js';
 import type { SseConn } from '../transport/stream/sse.js';
-import type { WebSocketConn } from '../transport/websocket/connection.js';
+import type { WebSocketConn, WebSocketHandlers } from '../transport/websocket/connection.js';
 import type { WebTransportConn } from '../transport/webtransport/connection.js';
 import { guard, noop } from '../types/checks.js';
 import { quote, TidewireError } from '../types/errors.js';
@@ -197,7 +197,9 @@ export class HttpContext<Params = AnyParams, State = AnyState> extends RequestVi
    * @throws An `HttpError` for a request that cannot be upgraded, a foreign origin among them.
    */
   upgrade(
-    options: UpgradeOptions & Handlers<WebSocketConn<Params, State>> = NO_PARAMS,
+    options: UpgradeOptions &
+      Handlers<WebSocketConn<Params, State>> &
+      WebSocketHandlers<WebSocketConn<Params, State>> = NO_PARAMS,
   ): WebSocketConn<Params, State> {
     return acceptWebSocket(this, options);
   }

@@ -162,7 +162,13 @@ export class HttpServer<State = AnyState> extends ServeMux<State> {
 
   /** What is open now, and totals since the start. */
   get stats(): Stats {
-    return statsOf(this.#runtime);
+    if (this.#backend !== nodeBackend)
+      return statsOf(this.#runtime, `${this.#backend.name} makes its own writes`);
+    const secure = this.#addresses.filter((address) => address.secure).length;
+    return statsOf(
+      this.#runtime,
+      secure > 0 && secure === this.#listeners.length ? 'every listener has TLS' : undefined,
+    );
   }
 
   async #bind(started: Promise<{ listener: Listener; address: Address }>): Promise<Address> {

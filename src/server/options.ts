@@ -1,6 +1,6 @@
 import { CONNECTION_LIMITS, type ConnectionLimits } from '../transport/limits.js';
 import type { PerMessageDeflate } from '../transport/websocket/wires.js';
-import { knownOptions, MAX_DELAY, oneOf, wholeNumber } from '../types/checks.js';
+import { checkTypes, knownOptions, MAX_DELAY, oneOf, wholeNumber } from '../types/checks.js';
 import type { Backend } from './backend.js';
 import { ProxyPolicy, type ProxyHeaders, type TrustProxy } from './request/proxy.js';
 
@@ -42,6 +42,8 @@ export interface ServerOptions {
   slowReader?: 'close' | 'drop';
   /** Gathers messages for this many milliseconds before writing, which trades latency for CPU. Default 0. */
   flushInterval?: number;
+  /** False gives each socket a system call of its own, where Linux could take a turn's writes in one. Default true. */
+  batchWrites?: boolean;
 }
 
 const LIMITS: Readonly<Limits> = {
@@ -58,7 +60,7 @@ const LIMITS: Readonly<Limits> = {
   keepAliveTimeout: 72_000,
 };
 
-/** Other limits end where timers, and the sizes that `ws` takes, do: at 32 bits. */
+/** Other limits end where timers do: at 32 bits. */
 const CEILINGS: Partial<Limits> = {
   maxBodySize: Number.MAX_SAFE_INTEGER,
   // Decoders and schemas recurse.
@@ -71,6 +73,7 @@ export interface Settings {
   proxy: ProxyPolicy | undefined;
   slowReader: 'close' | 'drop';
   flushInterval: number;
+  batchWrites: boolean;
 }
 
 export function resolveOptions(options: ServerOptions): Settings {
@@ -82,8 +85,10 @@ export function resolveOptions(options: ServerOptions): Settings {
     'proxyHeaders',
     'slowReader',
     'flushInterval',
+    'batchWrites',
   ];
   knownOptions('createServer', options, known);
+  checkTypes('createServer', options, { batchWrites: 'boolean' });
   const headers = oneOf('proxyHeaders', options.proxyHeaders ?? 'either', [
     'either',
     'x-forwarded',
@@ -95,6 +100,7 @@ export function resolveOptions(options: ServerOptions): Settings {
     proxy: options.trustProxy ? new ProxyPolicy(options.trustProxy, headers) : undefined,
     slowReader: oneOf('slowReader', options.slowReader ?? 'close', ['close', 'drop']),
     flushInterval: wholeNumber('flushInterval', options.flushInterval ?? 0, 0, 60_000),
+    batchWrites: options.batchWrites ?? true,
   };
 }
 

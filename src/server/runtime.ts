@@ -38,7 +38,7 @@ export class Runtime {
   readonly #idleWaiters: (() => void)[] = [];
 
   constructor(
-    { limits, proxy, deflate, slowReader, flushInterval }: Settings,
+    { limits, proxy, deflate, slowReader, flushInterval, batchWrites }: Settings,
     { connected, report }: RuntimeHooks,
   ) {
     const delays = Object.entries(limits).filter(([name]) => /(Timeout|Interval)$/.test(name));
@@ -50,6 +50,7 @@ export class Runtime {
       limits,
       slowReader,
       flushInterval,
+      batchWrites,
       wheel,
       report,
       released: () => this.released(),
@@ -77,7 +78,7 @@ export class Runtime {
   async drain(spread: number): Promise<void> {
     const reason = closeReason('server-shutdown');
     await Promise.all([
-      pace(this.host.connections, spread, (connection) => connection.closeWith(reason)),
+      pace(this.host.connections, spread, (connection) => connection.lifecycle.closeWith(reason)),
       pace(this.pending, spread, (responder) => responder.owner.hurry()),
       ...Array.from(this.guests, (guest) => guest.drain(spread)),
     ]);

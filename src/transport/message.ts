@@ -33,7 +33,7 @@ export class Frame {
 export interface PendingBytes {
   onReady(waiter: () => void): void;
   /** Gives the frame its bytes at once, in a form that costs less to make. */
-  hurry(): void;
+  resolveNow(): void;
 }
 
 /** A payload on its way to any number of connections. It is encoded once for each wire. */
@@ -43,15 +43,18 @@ export class Message {
   /** The `id` and `event` fields, for wires that have them. */
   readonly id: string | undefined;
   readonly event: string | undefined;
+  /** Whether `data` is the bytes of a text. Only a WebSocket's wires are given such a message. */
+  readonly isTextBytes: boolean;
   #wire: Wire | undefined;
   #frame: Frame | undefined;
   #others: Map<Wire, Frame> | undefined;
   #labelled: Message | undefined;
 
-  constructor(data: string | Buffer, id?: string, event?: string) {
+  constructor(data: string | Buffer, id?: string, event?: string, isTextBytes = false) {
     this.data = data;
     this.id = id;
     this.event = event;
+    this.isTextBytes = isTextBytes;
   }
 
   /** The same data with these fields. Asked twice in a row for the same, it gives the same message. */

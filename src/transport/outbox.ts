@@ -7,16 +7,17 @@ import { Frame, type Message, type Wire } from './message.js';
 import { Run } from './run.js';
 import type { Sink } from './sink.js';
 import type { Alarm } from './wheel.js';
+import type { WriteBatch } from './write-batch.js';
 
 export interface OutboxOwner {
   /** The queue ran empty after somebody was told to wait, or asked with `watch`. */
-  emptied(): void;
+  onDrained(): void;
   /** A message was refused under the `drop` policy. */
-  lost(): void;
+  onDropped(): void;
   /** The reader is too slow. Its queue has been discarded. */
-  overflowed(reason: CloseReason): void;
+  onOverflow(reason: CloseReason): void;
   /** The reader has stopped. */
-  stalled(reason: CloseReason): void;
+  abort(reason: CloseReason): void;
 }
 
 /**
@@ -27,8 +28,10 @@ export class Outbox implements Alarm {
   due = 0;
   /** The bytes flushed since the owner last reset this. Some may still wait in the operating system. */
   recentBytes = 0;
+  /** Whether somebody waits for `onDrained`. */
+  watched = false;
+  readonly sink: Sink;
   readonly #owner: OutboxOwner;
-  readonly #sink: Sink;
   readonly #host: Host;
   #run: Run | undefined;
   #backlog: Backlog | undefined;
@@ -41,11 +44,10 @@ export class Outbox implements Alarm {
   /** When the reader last took something, on the wheel's clock. */
   #movedAt = 0;
   #awaited: Frame | undefined;
-  #watched = false;
 
   constructor(owner: OutboxOwner, sink: Sink, host: Host) {
     this.#owner = owner;
-    this.#sink = sink;
+    this.sink = sink;
     this.#host = host;
   }
 
@@ -60,8 +62,8 @@ export class Outbox implements Alarm {
   }
 
   /** The message for a value, shared with other connections that were just sent the same. */
-  messageFor(data: string | Buffer): Message {
-    return this.#host.recent.find(data, this.#run);
+  messageFor(data: string | Buffer, isText = false): Message {
+    return this.#host.flushQueue.recent.find(data, isText, this.#run);
   }
 
   /** Queues a frame. False if the sender should wait. A `vital` frame is never dropped: it overflows. */
@@ -71,33 +73,47 @@ export class Outbox implements Alarm {
     const turn = (run === undefined ? 0 : run.size) + frame.size;
     const roomy = this.#held + turn <= this.#host.limits.highWaterMark;
     if (!roomy && !this.#admit(turn, vital)) return false;
-    if (run === undefined) this.#host.schedule(this, frame.opening !== undefined);
+    if (run === undefined) this.#host.flushQueue.add(this, frame.opening !== undefined);
     this.#run = Run.append(run, frame);
     return roomy;
   }
 
   /** The cap is checked at the next `push`. */
   pushBurst(burst: Burst, wire: Wire): void {
-    if (this.#run === undefined) this.#host.schedule(this, true);
+    if (this.#run === undefined) this.#host.flushQueue.add(this, true);
     this.#run = burst.after(this.#run, wire);
   }
 
-  /** Asks for a call of `emptied`. */
+  /** Asks for a call of `onDrained`. */
   watch(): void {
-    this.#watched = true;
+    this.watched = true;
   }
 
+  /** Adds this turn's frames to a batch, in place of `flush`. False if they must go by themselves. */
+  stage(batch: WriteBatch): boolean {
+    const run = this.#run;
+    const bytes = this.#held === 0 ? run?.bytes : undefined;
+    if (bytes === undefined || !this.sink.stage?.(batch, bytes)) return false;
+    this.#takeRun(run as Run);
+    return true;
+  }
+
+  /** Writes what the socket did not take from the batch. Like `stage`, it runs no code of the application's. */
+  writeRest(bytes: Buffer): void {
+    if (this.sink.putRest?.(bytes)) return;
+    this.#movedAt = this.#host.wheel.now;
+    this.#burst = this.#held = this.#inFlight = bytes.length;
+    this.#expectProgress();
+  }
+
+  /** Writes this turn's frames, or queues them behind earlier ones. */
   flush(): void {
     const run = this.#run;
     if (run === undefined) return this.#settle();
-    this.#run = undefined;
-    this.recentBytes += run.size;
-    const { traffic } = this.#host;
-    traffic.messagesSent += run.messages;
-    traffic.bytesSent += run.size;
+    this.#takeRun(run);
     const joined = run.join();
     if (this.#held === 0 && joined instanceof Uint8Array && joined.length <= WRITE_SIZE) {
-      if (this.#sink.put(joined)) return this.#settle();
+      if (this.sink.put(joined)) return this.#settle();
       this.#movedAt = this.#host.wheel.now;
       this.#inFlight = joined.length;
     } else {
@@ -111,7 +127,7 @@ export class Outbox implements Alarm {
   }
 
   /** The sink has completed the write in flight. */
-  written(): void {
+  onWritten(): void {
     this.#inFlight = 0;
     this.#movedAt = this.#host.wheel.now;
     this.#pump();
@@ -121,11 +137,11 @@ export class Outbox implements Alarm {
   destroy(): void {
     this.#run = this.#backlog = this.#awaited = undefined;
     this.#held = this.#inFlight = 0;
-    this.#watched = false;
+    this.watched = false;
     this.#host.wheel.clear(this);
   }
 
-  ring(): void {
+  onTimeout(): void {
     if (this.#held === 0) return;
     const { limits, wheel, dropsMessages } = this.#host;
     // A frame that is still being compressed is no fault of the reader's.
@@ -134,7 +150,7 @@ export class Outbox implements Alarm {
     if (quiet >= limits.burstTimeout && this.#held > limits.maxBufferedAmount && !dropsMessages) {
       this.#overflow(`${this.#held} bytes queued, over maxBufferedAmount of ${limits.maxBufferedAmount}`);
     } else if (quiet >= limits.writeTimeout) {
-      this.#owner.stalled(
+      this.#owner.abort(
         closeReason('write-timeout', `nothing read for writeTimeout of ${limits.writeTimeout} ms`),
       );
     } else {
@@ -142,18 +158,26 @@ export class Outbox implements Alarm {
     }
   }
 
+  #takeRun(run: Run): void {
+    const { traffic } = this.#host;
+    this.#run = undefined;
+    this.recentBytes += run.size;
+    traffic.messagesSent += run.messages;
+    traffic.bytesSent += run.size;
+  }
+
   /** Decides on a frame above the high-water mark. `turn` is this turn's bytes with it. */
   #admit(turn: number, vital: boolean): boolean {
     const { highWaterMark, maxBufferedAmount, maxBurstSize } = this.#host.limits;
-    if (turn > highWaterMark && this.#run) this.#host.hurry();
+    if (turn > highWaterMark && this.#run) this.#host.flushQueue.catchUp();
     const queued = this.#held + turn;
-    this.#watched = true;
+    this.watched = true;
     if (turn <= maxBurstSize && queued - Math.max(this.#burst, turn) <= maxBufferedAmount) return true;
 
     if (this.#host.dropsMessages && !vital) {
-      this.#owner.lost();
+      this.#owner.onDropped();
       // The sender was told to wait, so it must get its drain.
-      if (this.size === 0) this.#host.schedule(this, false);
+      if (this.size === 0) this.#host.flushQueue.add(this, false);
     } else if (turn > maxBurstSize)
       this.#overflow(`${turn} bytes sent at once, over maxBurstSize of ${maxBurstSize}`);
     else this.#overflow(`${queued} bytes queued, over maxBufferedAmount of ${maxBufferedAmount}`);
@@ -164,7 +188,7 @@ export class Outbox implements Alarm {
     this.#run = undefined;
     this.#backlog?.discard();
     this.#held = this.#inFlight + (this.#backlog?.size ?? 0);
-    this.#owner.overflowed(closeReason('slow-reader', detail));
+    this.#owner.onOverflow(closeReason('slow-reader', detail));
   }
 
   #pump(): void {
@@ -178,14 +202,18 @@ export class Outbox implements Alarm {
           this.#await(next);
           break;
         }
-        next.pending?.hurry();
-      } else if (!this.#sink.put(next)) {
+        next.pending?.resolveNow();
+      } else if (!this.sink.put(next)) {
         this.#inFlight = next.length;
       }
     }
     this.#held = this.#inFlight + (this.#backlog?.size ?? 0);
     this.#burst = Math.min(this.#burst, this.#held);
-    if (this.#held === 0) return this.#settle();
+    if (this.#held === 0) this.#settle();
+    else this.#expectProgress();
+  }
+
+  #expectProgress(): void {
     const { wheel, limits } = this.#host;
     if (this.due === 0) wheel.set(this, Math.min(limits.writeTimeout, limits.burstTimeout));
   }
@@ -200,8 +228,8 @@ export class Outbox implements Alarm {
   }
 
   #settle(): void {
-    if (!this.#watched || this.size > 0) return;
-    this.#watched = false;
-    this.#owner.emptied();
+    if (!this.watched || this.size > 0) return;
+    this.watched = false;
+    this.#owner.onDrained();
   }
 }

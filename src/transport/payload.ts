@@ -29,10 +29,10 @@ export function requireView(data: unknown): string | Buffer {
 }
 
 /** UTF-8 as text, or `undefined` if it is malformed. Decoding marks that with U+FFFD, so only such text is validated. */
-export function decodeText(bytes: Buffer): string | undefined {
-  if (bytes.length > 512 && isAscii(bytes)) return bytes.toString('latin1');
-  const text = bytes.toString();
-  return !text.includes('\uFFFD') || isUtf8(bytes) ? text : undefined;
+export function decodeText(bytes: Buffer, start = 0, end = bytes.length): string | undefined {
+  if (end - start > 512 && isAscii(bytes.subarray(start, end))) return bytes.toString('latin1', start, end);
+  const text = bytes.toString(undefined, start, end);
+  return !text.includes('\uFFFD') || isUtf8(bytes.subarray(start, end)) ? text : undefined;
 }
 
 /** The same bytes, with no copy. */

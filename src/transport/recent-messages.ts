@@ -16,16 +16,22 @@ export class RecentMessages {
   #opener: Message | undefined;
 
   /** `run` is what the connection has been sent in this turn. */
-  find(data: string | Buffer, run: Run | undefined): Message {
+  find(data: string | Buffer, isText: boolean, run: Run | undefined): Message {
     const latest = this.#latest;
     const guess = run === undefined ? this.#opener : run.next?.frame.message;
     let message: Message | undefined;
-    if (holds(guess, data)) message = guess;
+    if (holds(guess, data, isText)) message = guess;
     // A connection that is sent one message after another is seldom sent the same twice, so it is not compared.
-    else if (latest !== guess && latest !== run?.frame.message && holds(latest, data)) message = latest;
-    else if (data.length >= WORTH_SEARCHING && holds(this.#earlier, data)) message = this.#earlier;
+    else if (latest !== guess && latest !== run?.frame.message && holds(latest, data, isText))
+      message = latest;
+    else if (data.length >= WORTH_SEARCHING && holds(this.#earlier, data, isText)) message = this.#earlier;
     // The copy lets the caller reuse its buffer at once.
-    message ??= new Message(typeof data === 'string' ? data : Buffer.from(data));
+    message ??= new Message(
+      typeof data === 'string' ? data : Buffer.from(data),
+      undefined,
+      undefined,
+      isText,
+    );
 
     if (message !== latest) {
       this.#earlier = latest;
@@ -41,9 +47,9 @@ export class RecentMessages {
 }
 
 /** Bytes are compared by content, as the same buffer may have been changed since. */
-function holds(message: Message | undefined, data: string | Buffer): boolean {
+function holds(message: Message | undefined, data: string | Buffer, isText: boolean): boolean {
   if (message === undefined || message.id !== undefined || message.event !== undefined) return false;
   const held = message.data;
   if (typeof data === 'string' || typeof held === 'string') return held === data;
-  return held.length === data.length && held.equals(data);
+  return message.isTextBytes === isText && held.length === data.length && held.equals(data);
 }

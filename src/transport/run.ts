@@ -38,6 +38,12 @@ export class Run {
     return next !== undefined && next.frame === frame ? next : (run.next = new Run(run, frame));
   }
 
+  /** The bytes of one write, if they are ready and fit one. A string has one byte in each character. */
+  get bytes(): Buffer | string | undefined {
+    const joined = this.#text ?? this.join();
+    return typeof joined === 'string' || joined instanceof Uint8Array ? joined : undefined;
+  }
+
   /** The frames in as few chunks as `WRITE_SIZE` allows. A larger frame is a chunk of its own, uncopied. */
   join(): Chunk | Chunk[] {
     if (this.#joined !== undefined) return this.#joined;

@@ -1,5 +1,6 @@
 import type { CloseReason } from './close-reasons.js';
 import type { ConnectionLimits } from './limits.js';
+import type { WriteBatch } from './write-batch.js';
 
 /** One socket, as a connection sees it. A sink only writes and closes; all queueing is the outbox's. */
 export interface Sink {
@@ -7,9 +8,13 @@ export interface Sink {
   owner: SinkOwner;
   /**
    * Writes bytes that nobody will change. True if the socket took them all. Otherwise the sink calls
-   * `owner.written()` once it has, and is given nothing until then.
+   * `owner.onWritten()` once it has, and is given nothing until then.
    */
   put(bytes: Buffer): boolean;
+  /** Adds the write to a batch in place of `put`, if it can. A string has one byte in each character. */
+  stage?(batch: WriteBatch, bytes: Buffer | string): boolean;
+  /** As `put`, for what the socket did not take of a staged write. */
+  putRest?(bytes: Buffer): boolean;
   /** Closes in the wire's orderly way. Called once, after the last write. */
   finish(reason: CloseReason): void;
   terminate(): void;
@@ -19,14 +24,26 @@ export interface Sink {
 
 /** What a sink reports to. None of these throws. */
 export interface SinkOwner {
-  written(): void;
+  /** Set as soon as a close begins. */
+  readonly closeReason: CloseReason | undefined;
+  onWritten(): void;
   /** Some bytes came in. */
-  heard(): void;
-  received(data: string | Buffer): void;
+  onActivity(): void;
+  /** `isText` marks bytes as UTF-8 text. */
+  onMessage(data: string | Buffer, isText?: boolean): void;
   /** The peer asked to close, or did something for which it must be closed. */
   closeWith(reason: CloseReason, error?: Error): void;
   /** The socket is gone. `reason` counts only if no close was under way. */
-  ended(reason: CloseReason, error?: Error): void;
+  onClosed(reason: CloseReason, error?: Error): void;
+}
+
+/** What the sink of a WebSocket reports to. */
+export interface WebSocketOwner extends SinkOwner {
+  /** Whether text is wanted as its bytes. */
+  readonly wantsTextBytes: boolean;
+  readonly outbox: { readonly recentBytes: number };
+  onPing(payload: Buffer): void;
+  onPong(payload: Buffer): void;
 }
 
 /** What the server adds to the 101 answer. */

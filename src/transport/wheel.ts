@@ -2,9 +2,9 @@ import { clearSharedTimeout, monotonicNow, setSharedTimeout, withoutContext } fr
 
 /** Something with one pending deadline. */
 export interface Alarm {
-  /** The wheel's own note of the tick at which it rings; 0 while it is not set. */
+  /** The wheel's own note of the tick at which it times out; 0 while it is not set. */
   due: number;
-  ring(): void;
+  onTimeout(): void;
 }
 
 /**
@@ -33,13 +33,13 @@ export class Wheel {
     return this.#tick * this.#resolution;
   }
 
-  /** Sets an alarm that rings no sooner than `delay`, in place of its earlier deadline. */
+  /** Sets an alarm that times out no sooner than `delay`, in place of its earlier deadline. */
   set(alarm: Alarm, delay: number): void {
     // One more, because the current tick is partly over.
     this.#insert(alarm, Math.ceil(delay / this.#resolution) + 1);
   }
 
-  /** As `set`, but rings no later than `delay`, unless the event loop stalls. */
+  /** As `set`, but times out no later than `delay`, unless the event loop stalls. */
   setWithin(alarm: Alarm, delay: number): void {
     this.#insert(alarm, Math.max(Math.floor(delay / this.#resolution) - 1, 1));
   }
@@ -87,7 +87,7 @@ export class Wheel {
     for (let tick = first; tick <= this.#tick; tick++) {
       for (const alarm of this.#slots.get(tick) ?? []) {
         this.#remove(alarm);
-        withoutContext(() => alarm.ring());
+        withoutContext(() => alarm.onTimeout());
       }
     }
     this.#stopIfEmpty();

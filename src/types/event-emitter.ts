@@ -88,7 +88,7 @@ export class EventEmitter<Events extends EventMap<Events> = Record<EventName, un
   }
 
   /** @internal Whether a listener was ever added. */
-  protected get observed(): boolean {
+  get observed(): boolean {
     return this.#registry !== undefined;
   }
 

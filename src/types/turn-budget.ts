@@ -10,6 +10,8 @@ const BUDGET = 4;
 
 /** When the budget was first asked about in this turn. */
 let start: number | undefined;
+/** Whether a waiting loop has gone on in this turn. One always does, however much else the turn had to do. */
+let resumed = false;
 const waiting = new Slice<() => void>();
 
 /** Whether a loop should stop and let others be served. */
@@ -33,9 +35,11 @@ export function inLaterTurn(callback: () => void): void {
 
 function renew(): void {
   start = undefined;
+  resumed = false;
 }
 
 function resumeOldest(): void {
-  if (turnIsSpent()) setSharedImmediate(resumeOldest);
-  else waiting.shift()?.();
+  if (turnIsSpent() && resumed) return setSharedImmediate(resumeOldest);
+  resumed = true;
+  waiting.shift()?.();
 }

@@ -98,6 +98,15 @@ describe('timeout', () => {
     assert.deepEqual([status, json.detail], [504, 'translated']);
   });
 
+  it('keeps its status from a handler that ends while onError is at work', async () => {
+    const { app, url } = await serve();
+    const result = deferred();
+    app.get('/', timeout({ duration: 5 }), (ctx) => result.then(() => (ctx.status = 201)));
+    app.onError(() => sleep(1, 'too slow', result.resolve()));
+    const { status, text } = await request(url, '/');
+    assert.deepEqual([status, text], [503, 'too slow']);
+  });
+
   it('answers once, by the shortest of several', async () => {
     const { app, url } = await serve();
     const [short, long] = [timeout({ duration: 5, status: 504 }), timeout({ duration: 10_000 })];

@@ -35,6 +35,19 @@ describe('users who share a server', () => {
     assert.ok(most < 20, `${most} rows in one turn`);
   });
 
+  it('all go on while one of them uses up every turn', async () => {
+    const { app, url } = await serve();
+    app.ws('/', { message: (conn, data) => data === 'last' && conn.send(block(6)) });
+    app.get('/', function* () {
+      for (let i = 0; i < 20; i++) yield block(1);
+    });
+    const { socket } = await websocket(url, '/');
+    const round = () => range(40, (index) => socket.send(index === 39 ? 'last' : 'more'));
+    socket.on('message', round);
+    round();
+    assert.equal((await request(url, '/')).text, 'timed-out'.repeat(20));
+  });
+
   it("do not see what another's handler entered into the async context", async () => {
     const storage = new AsyncLocalStorage();
     afterTest(() => storage.disable());

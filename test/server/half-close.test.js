@@ -1,5 +1,6 @@
 import assert from 'node:assert/strict';
 import { once } from 'node:events';
+import http2 from 'node:http2';
 import { connect as connectTls } from 'node:tls';
 
 import { afterTest } from '../support/cleanup.js';
@@ -50,6 +51,49 @@ describe('a client that closes its half after the request', () => {
     assert.match(await socket.end().ended, /5\r\nfirst\r\n0?6\r\nsecond\r\n0\r\n\r\nHTTP\/1.1 200 .*quick$/s);
   });
 
+  itHalfCloses(
+    'gets a head that was only stored, and the bytes of a hijacked socket, as they are',
+    async () => {
+      const { app, port } = await serve();
+      app.get('/raw', async (ctx) => {
+        ctx.raw.response.writeHead(200);
+        await clientEnded(ctx);
+        ctx.raw.response.end('late');
+      });
+      app.get(
+        '/hijack',
+        (ctx) =>
+          void ctx
+            .hijack()
+            .on('data', function (data) {
+              this.write(data);
+            })
+            .write('hello '),
+      );
+      assert.match(await (await rawSocket(port)).end(get('/raw')).ended, /^HTTP\/1.1 200 .*\r\n04\r\nlate/s);
+      const socket = await rawSocket(port, get('/hijack'));
+      await socket.until('hello ');
+      assert.equal(await socket.end('you').ended, 'hello you');
+    },
+  );
+
+  itUnless('versions')('has left if it speaks HTTP/2', async function () {
+    const pem = certificate(this);
+    const { app, url, port } = await serve({}, pem);
+    const { handlers, opened, closed } = recorder();
+    app.sse('/', handlers);
+    const tls = connectTls({ port, host: '127.0.0.1', ca: pem.cert, ALPNProtocols: ['h2'] });
+    const session = http2.connect(url, { createConnection: () => tls }).on('error', () => {});
+    afterTest(() => session.destroy());
+    session
+      .request()
+      .on('error', () => {})
+      .resume();
+    await opened.next();
+    tls.end();
+    assert.equal((await closed.next()).kind, 'client-close');
+  });
+
   it('is told from one that has left, before and within the response', async () => {
     const { app, port } = await serve();
     const [entered, aborted] = [new Inbox(), new Inbox()];
@@ -58,10 +102,15 @@ describe('a client that closes its half after the request', () => {
       yield 'first';
       await wait(ctx);
     });
-    for (const path of ['/head', '/body']) {
+    app.get('/sized', async function* (ctx) {
+      ctx.responseHeaders.set('content-length', '99');
+      yield 'first';
+      await wait(ctx);
+    });
+    for (const path of ['/head', '/body', '/sized']) {
       const socket = await rawSocket(port, get(path));
       await entered.next();
-      if (path === '/body') await socket.until('first');
+      if (path !== '/head') await socket.until('first');
       socket.destroy();
       assert.equal(await aborted.next(), path);
     }

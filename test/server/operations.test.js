@@ -2,6 +2,7 @@ import assert from 'node:assert/strict';
 
 import { Server as Engine } from 'tidewire/engine';
 
+import { batches } from '../support/backend.js';
 import { sse, websocket } from '../support/clients.js';
 import { engineClient, next, watchEngine } from '../support/engine.js';
 import { Inbox, range } from '../support/inbox.js';
@@ -19,7 +20,11 @@ describe('stats', () => {
     for (const text of ['a', 'bc']) client.socket.send(text);
     await client.messages.take(2);
     stream.send('x');
-    const { connections, closes, ...figures } = app.stats;
+    const { connections, closes, writePath, writePathReason, batchedWrites, ...figures } = app.stats;
+    assert.deepEqual(
+      [writePath, writePathReason === undefined, batchedWrites > 0],
+      [batches ? 'io_submit' : 'write', batches, batches],
+    );
     assert.deepEqual([nonZero(connections), nonZero(closes)], [{ websocket: 1, sse: 1 }, {}]);
     assert.deepEqual(figures, {
       requests: 0,

@@ -4,8 +4,9 @@ import { createInterface } from 'node:readline';
 import { text } from 'node:stream/consumers';
 
 import { createParser } from 'eventsource-parser';
-import { WebSocket } from 'ws';
 
+// By its path, because Bun puts a module of its own in the place of `ws`.
+import { WebSocket } from '../../node_modules/ws/wrapper.mjs';
 import { afterTest } from './cleanup.js';
 import { open, rawSocket } from './http.js';
 import { deferred, Inbox } from './inbox.js';

@@ -19,6 +19,7 @@ import { makeHub, recorder, serve } from '../support/server.js';
 import { certificate } from '../support/system.js';
 import { certificate as sessionCertificate, PROVIDERS, webTransport } from '../support/webtransport.js';
 
+const onDeno = 'Deno' in globalThis;
 const KiB = 1024;
 const MiB = 1024 * KiB;
 const WS = { route: 'ws', transport: 'websocket', connect: websocket };
@@ -35,7 +36,8 @@ const WT_FAULTS = {
 
 const TRANSPORTS = {
   WebSocket: WS,
-  'WebSocket over TLS': { ...WS, tls: true },
+  // Deno's TLS client goes on reading while it is paused.
+  'WebSocket over TLS': { ...WS, tls: true, cannotStall: onDeno },
   'WebSocket, compressed': { ...WS, options: { perMessageDeflate: { threshold: 16 } } },
   SSE,
   'SSE over TLS': { ...SSE, tls: true },
@@ -57,6 +59,7 @@ const numberOf = (text) => parseInt(text);
 
 for (const [name, kind] of Object.entries(TRANSPORTS)) {
   describe(`connection: ${name}`, () => {
+    const itOnNode = onDeno ? () => {} : it;
     const itStalls = kind.cannotStall ? () => {} : it;
 
     async function start(test, options = {}, extra = {}) {
@@ -299,7 +302,8 @@ for (const [name, kind] of Object.entries(TRANSPORTS)) {
       assert.deepEqual(await seen.take(2), [undefined, undefined]);
     });
 
-    it('writes while timers are faked, and after', async function () {
+    // Deno's mock also replaces the timers that were taken before it.
+    itOnNode('writes while timers are faked, and after', async function () {
       const { conn, client } = await start(this);
       mock.timers.enable({ apis: ['setImmediate', 'setTimeout'] });
       conn.send('faked');

@@ -17,6 +17,7 @@ import { differs, itUnless } from '../support/differences.js';
 import { rawSocket, request } from '../support/http.js';
 import { deferred, Inbox, range } from '../support/inbox.js';
 import { captureConsole, makeHub, recorder, serve } from '../support/server.js';
+import { certificate } from '../support/system.js';
 
 async function start(options, extra) {
   const server = await serve(options);
@@ -125,6 +126,89 @@ describe('WebSocket', () => {
         assert.deepEqual([seen.items, conn.isPaused], [[], true]);
         conn.resume();
       }
+    });
+
+    it('passes text on as bytes through rawMessage and sendText', async () => {
+      const rawMessage = (conn, data, isText) => (isText ? conn.sendText(data) : conn.send(data));
+      const { url, opened, messages } = await start({ perMessageDeflate: true }, { rawMessage });
+      const client = await websocket(url, '/', { perMessageDeflate: !differs('inflation') });
+      const sent = ['é', Buffer.from('é'), 'é'.repeat(50_000), ''];
+      for (const data of sent) client.socket.send(data);
+      assert.deepEqual([await client.messages.take(4), messages.items], [sent, []]);
+      const conn = await opened.next();
+      assert.throws(() => conn.sendText(Buffer.of(0xff)), { code: 'ERR_INVALID_ARGUMENT' });
+    });
+
+    it('keeps the bytes of a message when later ones come in', async () => {
+      const { url, messages } = await start();
+      const { socket } = await websocket(url, '/');
+      const kept = [];
+      for (const fill of 'abc') kept.push(await messages.next(socket.send(Buffer.alloc(300, fill))));
+      assert.deepEqual(
+        kept,
+        [...'abc'].map((fill) => Buffer.alloc(300, fill)),
+      );
+    });
+
+    itUnless('pause')(
+      'leaves turns to others within a flood, and loses none of it to the close behind',
+      async () => {
+        let [handled, most] = [0, 0];
+        const block = () => Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0, 1);
+        const message = (_, data) => {
+          if (handled++ === 0) setImmediate(() => ([most, handled] = [Math.max(most, handled), 0]));
+          messages.push(data, block());
+        };
+        const { port, closed, messages } = await start({}, { message });
+        (await rawWebSocket(port, '/')).end(Buffer.concat(range(400, (index) => frame(0x81, String(index)))));
+        await closed.next();
+        assert.deepEqual(messages.items, range(400, String));
+        assert.ok(most > 0 && most < 200, `${most} messages in one turn`);
+      },
+    );
+
+    it('sends a ping, and tells of its pong', async () => {
+      const { url, opened } = await start();
+      await websocket(url, '/');
+      const conn = await opened.next();
+      conn.ping('é');
+      assert.deepEqual(await once(conn, 'pong'), [Buffer.from('é')]);
+      assert.throws(() => conn.ping(Buffer.alloc(126)), /125 bytes, not 126/);
+    });
+
+    for (const secure of [false, true]) {
+      itUnless('pause')(
+        `sees a paused client leave${secure ? ' under TLS' : ''}, and keeps what it sent`,
+        async function () {
+          const pem = secure ? certificate(this) : undefined;
+          const { app, url } = await serve({}, pem);
+          const { handlers, opened, messages, closed } = recorder({ error() {} });
+          app.ws('/', handlers);
+          for (const sent of [[], ['a', 'b', 'c']]) {
+            const { socket, tcp } = await websocket(url, '/', { ca: pem?.cert });
+            const conn = await opened.next();
+            conn.pause();
+            for (const text of sent) await new Promise((resolve) => socket.send(text, resolve));
+            tcp.destroy();
+            // With messages unread, only a write finds out.
+            while (sent.length > 0 && conn.readyState === 'open') await nextTurn(conn.send('x'));
+            await closed.next();
+            assert.deepEqual(messages.items, sent);
+          }
+        },
+      );
+    }
+
+    itUnless('closing')('sends all of its queue to a client that pongs after its close frame', async () => {
+      const { port, opened } = await start();
+      const socket = (await rawWebSocket(port, '/')).pause();
+      const conn = await opened.next();
+      conn.send(Buffer.alloc(1_000_000));
+      await conn.drained();
+      socket.write(frame(0x88));
+      while (conn.readyState === 'open') await nextTurn();
+      await new Promise((resolve) => socket.write(frame(0x8a), resolve));
+      assert.equal(afterHead(await socket.resume().ended).length, 10 + 1_000_000 + 2);
     });
 
     it('completes a close while paused', async () => {

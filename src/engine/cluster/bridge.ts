@@ -48,8 +48,8 @@ export class Bridge implements ChannelOwner, TunnelEnd {
   }
 
   /** The heartbeat is the owner's. It cannot see a message that is partly here, or a download that goes on. */
-  beat(heard: boolean): void {
-    if (heard || this.#channel.reading) this.#tunnel.send({ is: 'heard' });
+  onTimeout(active: boolean): void {
+    if (active || this.#channel.reading) this.#tunnel.send({ is: 'heard' });
     this.#listen();
   }
 
@@ -70,7 +70,7 @@ export class Bridge implements ChannelOwner, TunnelEnd {
   }
 
   note(note: Note): void {
-    if (note.is === 'cut') this.#channel.stalled(note.reason);
+    if (note.is === 'cut') this.#channel.abort(note.reason);
     else if (note.is === 'close') this.#closeAfterPackets(note.reason);
   }
 

@@ -80,7 +80,7 @@ export class Cluster {
         probe: (channel) => {
           tunnel.end = new Bridge(channel, tunnel, this.#server.runtime.limits);
           tunnel.send({ is: 'switched' });
-          channel.once('close', this.#hold(ownString(sid), tunnel));
+          channel.connection.once('close', this.#hold(ownString(sid), tunnel));
           return true;
         },
       });

@@ -88,7 +88,7 @@ export class Link {
     this.#host.progressed();
   }
 
-  beat(): void {
+  onTimeout(): void {
     if (this.outbound && this.idle) this.#fail('the link is idle');
     else if (++this.#silentBeats <= BEATS) this.#post([]);
     else this.#fail(`${this.#peerName} was silent for cluster.timeout of ${this.#host.timeout} ms`);

@@ -120,7 +120,7 @@ export class Links implements LinkHost {
     this.#links.set(keyOf(peer, outbound), link);
     this.#timer ??= setSharedTimeout(() => {
       this.#timer?.refresh();
-      for (const each of this.#links.values()) each.beat();
+      for (const each of this.#links.values()) each.onTimeout();
     }, this.timeout / BEATS).unref();
     return link;
   }

@@ -71,7 +71,7 @@ function serveRequest(session: Socket, opening: Opening, tunnel: Tunnel): void {
       tunnel.consumed();
     },
     note(note) {
-      if (note.is === 'heard') channel.heard();
+      if (note.is === 'heard') channel.onActivity();
       else if (note.is === 'posted') exchange.body().push(null);
       else if (note.is === 'failed') ctx.body.destroy(errorOf(note));
       else if (note.is === 'cut' && opening.method === 'GET') lose(note.reason);

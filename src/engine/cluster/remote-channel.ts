@@ -14,7 +14,7 @@ import { reasonOf, type Break, type Tunnel, type TunnelEnd } from './tunnel.js';
 
 /** A sink whose socket is a tunnel. The forwarder completes a close by itself, under its own deadlines. */
 class TunnelSink implements Sink {
-  owner!: SinkOwner & { readonly closeReason: CloseReason | undefined };
+  owner!: SinkOwner;
   // A session never pauses its channel.
   readonly pause = noop;
   readonly resume = noop;
@@ -30,13 +30,13 @@ class TunnelSink implements Sink {
 
   finish(reason: CloseReason): void {
     this.#tunnel.close({ is: 'close', reason });
-    queueSharedMicrotask(() => this.owner.ended(reason));
+    queueSharedMicrotask(() => this.owner.onClosed(reason));
   }
 
   terminate(): void {
     const reason = this.owner.closeReason ?? closeReason('terminated');
     this.#tunnel.cut(reason);
-    queueSharedMicrotask(() => this.owner.ended(reason));
+    queueSharedMicrotask(() => this.owner.onClosed(reason));
   }
 }
 
@@ -70,15 +70,15 @@ export class RemoteChannel extends MessageChannel implements TunnelEnd {
   }
 
   data(bytes: Buffer): void {
-    this.heard();
+    this.onActivity();
     this.#reader.push(bytes);
     if (!this.#waiting) this.#deliver();
   }
 
   note(note: Note): void {
-    if (note.is === 'heard') this.heard();
+    if (note.is === 'heard') this.onActivity();
     else if (this.#waiting) this.#waiting.push(note);
-    else if (note.is === 'close' || note.is === 'cut') this.ended(note.reason);
+    else if (note.is === 'close' || note.is === 'cut') this.onClosed(note.reason);
     else if (note.is === 'malformed')
       this.owner?.malformed(new TidewireError('ERR_INVALID_DATA', note.message));
     else if (this.#session.channel === this) this.#session.shutdown();
@@ -87,11 +87,11 @@ export class RemoteChannel extends MessageChannel implements TunnelEnd {
   }
 
   sent(): void {
-    this.written();
+    this.onWritten();
   }
 
   broken(cause: Break): void {
-    this.ended(reasonOf(cause));
+    this.onClosed(reasonOf(cause));
   }
 
   protected wireFor(compress: boolean): PacketWire {

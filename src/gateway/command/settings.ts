@@ -39,6 +39,7 @@ export const SERVE_FLAGS = {
     default: 'node',
     parse: choice('node', 'uws'),
   },
+  noBatchWrites: toggle('a system call for each socket, and not one io_submit for a turn'),
   workers: {
     takes: 'N',
     help: 'processes, or auto for one on each core; needs --redis',

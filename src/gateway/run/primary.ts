@@ -8,7 +8,7 @@ import type { Settings } from '../command/settings.js';
 import { sum, type Figures } from '../figures.js';
 import type { Logger } from '../log.js';
 import { Calls, type Port } from './calls.js';
-import { listenFault, type Running } from './process.js';
+import { listenFault, type Running, type Start } from './process.js';
 import type { Signal } from './signals.js';
 import { watchdog } from './watchdog.js';
 import type { PrimaryMethods, WorkerMethods } from './worker.js';
@@ -27,8 +27,8 @@ interface Member {
 export async function startWorkers(settings: Settings, logger: Logger): Promise<Running> {
   const primary = new Primary(await freePort(settings), settings.workerTimeout, logger);
   try {
-    const [url = ''] = await Promise.all(Array.from({ length: settings.workers }, () => primary.fork()));
-    return { address: { url }, stop: (signal) => primary.stop(signal) };
+    const [start] = await Promise.all(Array.from({ length: settings.workers }, () => primary.fork()));
+    return { start: start as Start, stop: (signal) => primary.stop(signal) };
   } catch (error) {
     await primary.stop('SIGINT');
     throw error;
@@ -56,8 +56,8 @@ class Primary {
     });
   }
 
-  /** Resolves to the URL once the worker listens. */
-  fork(): Promise<string> {
+  /** Resolves once the worker listens. */
+  fork(): Promise<Start> {
     return new Promise((resolve, reject) => {
       const worker = cluster.fork();
       const seats = new Map<string, number>();
@@ -72,7 +72,7 @@ class Primary {
           if ('fault' in outcome) return reject(new Error(outcome.fault));
           member.serving = true;
           this.#watch(member);
-          resolve(outcome.url);
+          resolve(outcome);
         },
         enter: (address) => {
           seat(address, 1);

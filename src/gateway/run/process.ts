@@ -1,15 +1,18 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 
-import type { Address } from '../../index.js';
+import type { Address, Stats } from '../../index.js';
 import type { Settings } from '../command/settings.js';
 import { Gateway, type Siblings } from '../gateway.js';
 import type { Logger } from '../log.js';
 import { listenWebTransport } from '../webtransport.js';
 import type { Signal } from './signals.js';
 
+/** What the start line tells. */
+export type Start = Pick<Address, 'url'> & Pick<Stats, 'writePath' | 'writePathReason'>;
+
 /** A gateway that listens, in one process or several. */
 export interface Running {
-  readonly address: Pick<Address, 'url'>;
+  readonly start: Start;
   stop(signal: Signal): Promise<void>;
 }
 
@@ -36,7 +39,12 @@ export async function startProcess(
   try {
     const address = await gateway.app.listen({ port, host, cert, key });
     if (settings.webtransport) await listenWebTransport(gateway.app, settings, address);
-    return { gateway, address, stop: (signal) => drain(gateway, settings, signal) };
+    const { writePath, writePathReason } = gateway.app.stats;
+    return {
+      gateway,
+      start: { url: address.url, writePath, writePathReason },
+      stop: (signal) => drain(gateway, settings, signal),
+    };
   } catch (error) {
     await gateway.close(0, 0);
     throw listenFault(settings, error);

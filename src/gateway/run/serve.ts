@@ -4,7 +4,7 @@ import { hasKey, type Settings } from '../command/settings.js';
 import { WORKER_MARK } from '../command/variables.js';
 import { createLogger } from '../log.js';
 import { startWorkers } from './primary.js';
-import { startProcess } from './process.js';
+import { startProcess, type Start } from './process.js';
 import { firstSignal } from './signals.js';
 import { runWorker } from './worker.js';
 
@@ -41,9 +41,8 @@ export async function serve(settings: Settings, strays: readonly string[]): Prom
   const running = await Promise.race([starting, signalled]);
   // It was never ready, so no load balancer needs time. The signal may also have ended the start.
   if (typeof running === 'string') return await stop((await starting.catch(() => undefined))?.stop('SIGINT'));
-  const { url } = running.address;
-  if (process.stdout.isTTY) greet(url, settings);
-  else logger.info({ url, backend, workers }, 'listening');
+  if (process.stdout.isTTY) greet(running.start, settings);
+  else logger.info({ ...running.start, backend, workers }, 'listening');
   if (!hasKey(settings) && settings.dangerouslyAllowAnyone)
     logger.warn('anyone who can reach this address can publish and subscribe');
   if ((settings.jwtPublicKey ?? settings.jwksUrl) && !settings.jwtAudience)
@@ -52,9 +51,9 @@ export async function serve(settings: Settings, strays: readonly string[]): Prom
   return await stop(running.stop(await signalled));
 }
 
-function greet(url: string, settings: Settings): void {
+function greet({ url, writePath, writePathReason }: Start, settings: Settings): void {
   const header = hasKey(settings) ? ` -H 'Authorization: Bearer ...'` : '';
-  console.log(`tidewire is listening on ${url}
+  console.log(`tidewire is listening on ${url}, and sends with ${writePath}${writePathReason ? ` (${writePathReason})` : ''}
 
   watch     open ${url}/ in a browser
   wait      curl ${url}/topics/news

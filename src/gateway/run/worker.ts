@@ -5,13 +5,13 @@ import type { Settings } from '../command/settings.js';
 import type { Figures } from '../figures.js';
 import type { Logger } from '../log.js';
 import { Calls, type Port } from './calls.js';
-import { startProcess } from './process.js';
+import { startProcess, type Start } from './process.js';
 import { SIGNALS, type Signal } from './signals.js';
 
 export type PrimaryMethods = {
   /** The port that all workers share. */
   port(): number;
-  started(outcome: { url: string } | { fault: string }): void;
+  started(outcome: Start | { fault: string }): void;
   enter(address: string): ConnectionCount;
   leave(address: string): void;
   figures(): Promise<Figures>;
@@ -44,7 +44,7 @@ export async function runWorker(settings: Settings, logger: Logger): Promise<num
   );
   try {
     const running = await starting;
-    primary.tell('started', { url: running.address.url });
+    primary.tell('started', running.start);
     await running.stop(await stopped);
     return 0;
   } catch (error) {

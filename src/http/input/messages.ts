@@ -62,7 +62,7 @@ export function validateMessages<Schema extends StandardSchemaV1, Conn extends A
     const error = toValidationError([['message', verdict.issues]]);
     if (handlers.invalid) return handlers.invalid(conn, error);
     queues.get(conn)?.refuse();
-    conn.closeWith(closeReason('invalid-payload', error.message), error);
+    conn.lifecycle.closeWith(closeReason('invalid-payload', error.message), error);
     return undefined;
   }
 
@@ -86,7 +86,7 @@ export function validateMessages<Schema extends StandardSchemaV1, Conn extends A
       conn.fault(toError(error));
     }
     queues.delete(conn);
-    if (queue.onEmpty) conn.attempt(queue.onEmpty);
+    if (queue.onEmpty) conn.lifecycle.attempt(queue.onEmpty);
   }
 
   return {
@@ -113,7 +113,7 @@ export function validateMessages<Schema extends StandardSchemaV1, Conn extends A
 
 /** A route's connections share the limits of their server. */
 function limitsOf(conn: AnyConnection): Limits {
-  return conn.host.limits as Limits;
+  return conn.lifecycle.host.limits as Limits;
 }
 
 function decode(data: string | Buffer, limits: Limits): unknown {

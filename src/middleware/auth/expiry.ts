@@ -27,16 +27,16 @@ class Expiry implements Alarm, Monitor {
 
   start(): void {
     this.#wait();
-    this.#conn.addMonitor(this);
+    this.#conn.lifecycle.addMonitor(this);
   }
 
   closed(): void {
     this.#wheel.clear(this);
   }
 
-  ring(): void {
+  onTimeout(): void {
     if (Date.now() < this.#time) this.#wait();
-    else this.#conn.closeWith(closeReason('token-expired'));
+    else this.#conn.lifecycle.closeWith(closeReason('token-expired'));
   }
 
   #wait(): void {

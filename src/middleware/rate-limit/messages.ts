@@ -25,7 +25,7 @@ export function messageLimit(options: MessageLimitOptions = {}): Middleware<unkn
   const window = wholeNumber('messageLimit: window', options.window ?? 10_000, 1);
   const reason = closeReason('rate-limit', `over ${limit} messages in ${window} ms`);
   const meter = (conn: Connection<unknown, unknown>): void =>
-    conn.addMonitor(new Bucket(limit, limit / window, reason));
+    conn.lifecycle.addMonitor(new Bucket(limit, limit / window, reason));
   const observer: Observer = { connected: meter, polling: meter };
 
   return (ctx, next) => {

@@ -2,11 +2,13 @@ import type { IncomingMessage, ServerResponse } from 'node:http';
 import type { Socket } from 'node:net';
 import type { Readable } from 'node:stream';
 
+import { beginDirectWrite, writeDirectly } from '../../transport/direct-write.js';
 import type { Upgraded, UpgradeTerms } from '../../transport/sink.js';
+import type { WriteBatch } from '../../transport/write-batch.js';
 import type { Exchange, ExchangeWatcher, RawExchange } from '../backend.js';
 import { Raw } from '../raw.js';
 import type { AnswerQueue } from './answer-queue.js';
-import { writeChunk } from './direct-chunk.js';
+import { chunkDescriptor, chunkOf } from './direct-chunk.js';
 import { probeClient } from './half-close.js';
 import { writeMergedHead } from './raw-headers.js';
 import { detachParser } from './detach-parser.js';
@@ -147,16 +149,28 @@ export class NodeExchange implements Exchange, PendingResponse {
     this.writeHead(status, headers);
     if (isAscii(headers)) this.response.flushHeaders();
     else this.response.write(Buffer.alloc(0));
+    if (this.#endless && this.httpVersion !== '2.0' && this.request.socket.readableEnded) this.clientEnded();
   }
 
   write(bytes: Buffer): boolean {
-    this.#onWritten ??= (error) => {
-      if (!error && !this.over) this.watcher?.written();
-    };
     if (this.over) return false;
-    const taken = this.#exposed ? undefined : writeChunk(this.response, bytes, this.#onWritten);
-    if (taken === undefined) this.response.write(bytes, this.#onWritten);
-    return taken ?? false;
+    const fd = this.#descriptorFor(bytes);
+    const chunk = fd < 0 ? bytes : chunkOf(bytes);
+    const taken = writeDirectly(this.request.socket, fd, chunk);
+    if (taken > 0) return taken === chunk.length || this.writeRest(chunk.subarray(taken));
+    this.response.write(bytes, this.#writeCallback());
+    return false;
+  }
+
+  stage(batch: WriteBatch, bytes: Buffer): boolean {
+    const fd = this.#descriptorFor(bytes);
+    return beginDirectWrite(this.request.socket, fd) && batch.add(fd, chunkOf(bytes));
+  }
+
+  /** Writes the rest of a chunk that is already framed. */
+  writeRest(bytes: Buffer): boolean {
+    this.request.socket.write(bytes, this.#writeCallback());
+    return false;
   }
 
   end(last?: Buffer): void {
@@ -181,6 +195,8 @@ export class NodeExchange implements Exchange, PendingResponse {
     // An earlier answer that is still queued holds the socket.
     this.#state.answers?.flush();
     if (this.httpVersion === '2.0' || !this.response.socket) return undefined;
+    // A byte of an HTTP response has gone to a client that ended its half, so the socket is of no other use.
+    if (this.request.socket.readableEnded) this.request.socket.destroy();
     this.taken = true;
     return detachParser(this.request.socket);
   }
@@ -193,7 +209,7 @@ export class NodeExchange implements Exchange, PendingResponse {
   clientEnded(): void {
     const { socket } = this.request;
     // A server that is not ours has ended the socket by now.
-    if (!socket.writable) return;
+    if (this.taken || !socket.writable) return;
     if (this.#endless) socket.end();
     else probeClient(socket, this.response);
   }
@@ -221,6 +237,16 @@ export class NodeExchange implements Exchange, PendingResponse {
     if (this.over) return;
     this.over = true;
     this.watcher?.ended(complete || this.taken === true);
+  }
+
+  #descriptorFor(bytes: Buffer): number {
+    return this.over || this.#exposed ? -1 : chunkDescriptor(this.response, bytes);
+  }
+
+  #writeCallback(): (error?: Error | null) => void {
+    return (this.#onWritten ??= (error) => {
+      if (!error && !this.over) this.watcher?.written();
+    });
   }
 
   #inviteBody(): void {

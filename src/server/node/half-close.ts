@@ -15,11 +15,20 @@ export function probeClient(socket: Socket, response: ServerResponse): void {
     // Every status line starts with this.
     socket.write('H');
     skipFirstByte(socket);
-  } else if (response.chunkedEncoding && !response.writableEnded) {
+  } else if (!response.writableEnded) {
+    response.flushHeaders();
+    // A body with no chunks has no byte to spare. While it flows, its own bytes do; otherwise the client has left.
+    if (!response.chunkedEncoding) return endOnceQuiet(socket);
     // The size of the next chunk may have leading zeros.
     socket.write('0');
   }
   watchForReset(socket);
+}
+
+function endOnceQuiet(socket: Socket): void {
+  socket
+    .setTimeout(MAX_PAUSE)
+    .on('timeout', () => (socket.writableLength === 0 ? socket.end() : socket.setTimeout(MAX_PAUSE)));
 }
 
 function skipFirstByte(socket: Socket): void {

@@ -42,7 +42,7 @@ export async function listen(
 
 function createNodeServer(limits: Limits, tls: TlsOptions | undefined, http2: boolean): Server {
   const { headersTimeout, bodyTimeout, maxHeaderSize, maxStreams } = limits;
-  const secure = { handshakeTimeout: headersTimeout, noDelay: true, allowHalfOpen: true, ...tls };
+  const secure = { handshakeTimeout: headersTimeout, noDelay: true, ...tls };
   // In megabytes. Node's 10 would have it reset new streams while a few dozen answers wait to be read.
   const maxSessionMemory = 10 + Math.ceil((maxStreams * WRITE_SIZE) / 1e6);
   const settings = { maxConcurrentStreams: maxStreams, maxHeaderListSize: maxHeaderSize };
@@ -83,7 +83,10 @@ class NodeListener implements Listener {
     this.#sessions = new Http2Sessions(host.limits.keepAliveTimeout);
     this.answers = secure ? undefined : new AnswerQueue();
     server.on(secure ? 'secureConnection' : 'connection', (socket: Socket) => {
-      if ((socket as Partial<TLSSocket>).alpnProtocol !== 'h2') idle.add(socket);
+      if ((socket as Partial<TLSSocket>).alpnProtocol === 'h2') return;
+      // Under TLS too, a client of HTTP/1 may finish sending before its response.
+      socket.allowHalfOpen = true;
+      idle.add(socket);
     });
     let expectsContinue: IncomingMessage | undefined;
     server.on('request', (request: IncomingMessage, response: ServerResponse) => {

@@ -73,7 +73,7 @@ export class IdleSockets implements Alarm {
     this.#wheel.clear(this);
   }
 
-  ring(): void {
+  onTimeout(): void {
     for (const [socket, seen] of this.#sockets) {
       const active = socket.bytesRead !== seen.read || isBusy(socket);
       seen.read = socket.bytesRead;

@@ -4,7 +4,7 @@ import { Readable } from 'node:stream';
 
 import { isError } from '../../types/errors.js';
 import type { Upgraded, UpgradeTerms } from '../../transport/sink.js';
-import { WsHandshake } from '../../transport/websocket/ws-handshake.js';
+import { acceptHandshake } from '../../transport/websocket/handshake.js';
 import { NodeExchange, type ListenerState } from './exchange.js';
 import { headerListOf } from './raw-headers.js';
 
@@ -74,7 +74,7 @@ export class UpgradeExchange extends NodeExchange {
     // Removed first, or each of the socket's listener lists would keep room for twenty.
     this.#socket.off('error', destroy).off('end', destroy);
     if (this.#onClose) this.#socket.off('close', this.#onClose);
-    const outcome = WsHandshake.for(terms.settings).accept(this.request, this.#socket, this.#head, {
+    const outcome = acceptHandshake(this.request.headers, this.#socket, this.#head, {
       ...terms,
       headers,
     });

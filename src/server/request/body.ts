@@ -54,7 +54,7 @@ export class BodyStream extends Transform implements Alarm {
     }
   }
 
-  ring(): void {
+  onTimeout(): void {
     const message = `The body did not arrive within bodyTimeout of ${this.#terms.timeout} ms`;
     this.destroy(new HttpError(408, message, { headers: { connection: 'close' } }));
   }

@@ -224,7 +224,7 @@ export class Responder implements Alarm, ExchangeWatcher {
     this.#end(complete ? undefined : requestAborted());
   }
 
-  ring(): void {
+  onTimeout(): void {
     if (!this.done) return this.owner.overdue();
     const { writeTimeout } = this.#runtime.limits;
     this.abort(requestAborted(`The client read nothing for writeTimeout of ${writeTimeout} ms`));

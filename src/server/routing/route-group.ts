@@ -1,7 +1,7 @@
 import type { AnyState } from '../../transport/connection.js';
 import type { NdjsonConn } from '../../transport/stream/ndjson.js';
 import type { SseConn } from '../../transport/stream/sse.js';
-import type { WebSocketConn } from '../../transport/websocket/connection.js';
+import type { WebSocketConn, WebSocketHandlers } from '../../transport/websocket/connection.js';
 import { noop } from '../../types/checks.js';
 import { quote, TidewireError } from '../../types/errors.js';
 import type { Handlers, SessionHandlers, SseOptions, UpgradeOptions } from '../accept.js';
@@ -23,7 +23,9 @@ type HttpChain<Path extends string, State> = Chain<Path, State, Handler<ParamsOf
 type WsChain<Path extends string, State> = Chain<
   Path,
   State,
-  UpgradeOptions & Handlers<WebSocketConn<ParamsOf<Path>, State>>
+  UpgradeOptions &
+    Handlers<WebSocketConn<ParamsOf<Path>, State>> &
+    WebSocketHandlers<WebSocketConn<ParamsOf<Path>, State>>
 >;
 type SessionChain<Path extends string, State> = Chain<Path, State, SessionHandlers<ParamsOf<Path>, State>>;
 type SseChain<Path extends string, State> = Chain<

@@ -128,14 +128,14 @@ export class Answer extends Line implements Reply {
     if (this.#stopGrace()) this.writable();
   }
 
-  override ring(): void {
+  override onTimeout(): void {
     const linger = this.#linger;
     if (linger) {
       const received = this.upload?.received ?? linger.received;
       if (linger.received === received || this.host.wheel.now > linger.until) return this.abort();
       linger.received = received;
     }
-    super.ring();
+    super.onTimeout();
   }
 
   protected override lost(): void {

@@ -73,7 +73,7 @@ export abstract class Line implements Alarm, UploadOwner {
     if (!this.blocked) this.host.wheel.clear(this);
   }
 
-  ring(): void {
+  onTimeout(): void {
     if (!this.native || !(this.blocked || this.uploading)) return;
     if (!this.#paused) {
       this.native.pause();

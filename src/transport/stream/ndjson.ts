@@ -1,5 +1,7 @@
-import { Connection, type AnyParams, type AnyState } from '../connection.js';
+import { Connection, type AnyParams, type AnyState, type ConnectionInit } from '../connection.js';
+import type { LifecycleInit } from '../lifecycle.js';
 import { Frame, type Wire } from '../message.js';
+import { StreamLifecycle } from './lifecycle.js';
 import type { CloseNotice } from './sink.js';
 
 export const ndjsonWire: Wire = {
@@ -35,12 +37,12 @@ const keepAlive = new Frame(NDJSON_FILLER);
  * is sent as a JSON string, and binary as `{"data": "<base64>", "encoding": "base64"}`.
  */
 export class NdjsonConn<Params = AnyParams, State = AnyState> extends Connection<Params, State> {
-  get transport(): 'ndjson' {
-    return 'ndjson';
+  /** @internal */
+  constructor(init: ConnectionInit & LifecycleInit) {
+    super(new StreamLifecycle(init, keepAlive), init);
   }
 
-  /** @internal */
-  protected beat(): void {
-    this.keepAlive(keepAlive);
+  get transport(): 'ndjson' {
+    return 'ndjson';
   }
 }

@@ -1,10 +1,13 @@
 import { closeReason, type CloseReason } from '../close-reasons.js';
 import type { Sink, SinkOwner } from '../sink.js';
+import type { WriteBatch } from '../write-batch.js';
 
 /** The body of an HTTP answer whose head is out. */
 export interface ResponseStream {
   watch(watcher: { written(): void; ended(complete: boolean): void }): void;
   write(bytes: Buffer): boolean;
+  stage?(batch: WriteBatch, bytes: Buffer): boolean;
+  writeRest?(bytes: Buffer): boolean;
   end(last?: Buffer): void;
   abort(): void;
 }
@@ -28,6 +31,14 @@ export class StreamSink implements Sink {
     return this.#response.write(bytes);
   }
 
+  stage(batch: WriteBatch, bytes: Buffer | string): boolean {
+    return typeof bytes !== 'string' && this.#response.stage?.(batch, bytes) === true;
+  }
+
+  putRest(bytes: Buffer): boolean {
+    return this.#response.writeRest?.(bytes) === true;
+  }
+
   finish({ code, message, reconnect }: CloseReason): void {
     this.#response.end(
       code === 1000 && message === '' ? undefined : this.#farewell({ code, message, reconnect }),
@@ -47,11 +58,11 @@ export class StreamSink implements Sink {
   }
 
   written(): void {
-    this.owner.written();
+    this.owner.onWritten();
   }
 
   /** A client closes a stream by dropping it, so that cannot be told from a lost connection. */
   ended(): void {
-    this.owner.ended(closeReason('client-close'));
+    this.owner.onClosed(closeReason('client-close'));
   }
 }

@@ -1,8 +1,10 @@
 import { wholeNumber } from '../../types/checks.js';
 import { quote, TidewireError } from '../../types/errors.js';
 import { Connection, type AnyParams, type AnyState, type ConnectionInit } from '../connection.js';
+import type { LifecycleInit } from '../lifecycle.js';
 import { Frame, Message, type Wire } from '../message.js';
 import { requireView, type Payload } from '../payload.js';
+import { StreamLifecycle } from './lifecycle.js';
 import type { CloseNotice } from './sink.js';
 
 export interface SseFields {
@@ -35,6 +37,11 @@ export function sseFarewell(notice: CloseNotice): Buffer {
   return notice.code === INVALID_PAYLOAD ? Buffer.concat([LONG_RETRY, event]) : event;
 }
 
+/** Sets the client's last event id without giving it an event. */
+export function idFrame(id: string): Frame {
+  return new Frame(Buffer.from(`id: ${id}\n\n`));
+}
+
 /** An empty comment, which clients ignore. */
 export const SSE_FILLER: Buffer = Buffer.from(':\n\n');
 const keepAlive = new Frame(SSE_FILLER);
@@ -48,8 +55,8 @@ export class SseConn<Params = AnyParams, State = AnyState> extends Connection<Pa
   readonly lastEventId: string | undefined;
 
   /** @internal */
-  constructor(init: ConnectionInit, lastEventId: string | undefined) {
-    super(init);
+  constructor(init: ConnectionInit & LifecycleInit, lastEventId: string | undefined) {
+    super(new StreamLifecycle(init, keepAlive), init);
     this.lastEventId = lastEventId;
   }
 
@@ -63,7 +70,7 @@ export class SseConn<Params = AnyParams, State = AnyState> extends Connection<Pa
     const view = requireView(data);
     const id = singleLine('id', fields.id);
     const event = singleLine('event', fields.event);
-    return this.deliver(this.outbox.messageFor(view).labelled(id, event), false);
+    return this.lifecycle.sendMessage(this.lifecycle.outbox.messageFor(view).labelled(id, event), false);
   }
 
   /** Sends a comment, which clients ignore. */
@@ -76,18 +83,8 @@ export class SseConn<Params = AnyParams, State = AnyState> extends Connection<Pa
     return this.#raw(`retry: ${wholeNumber('retry', delay, 0)}\n\n`);
   }
 
-  /** @internal Sets the client's last event id without giving it an event. */
-  mark(id: string): void {
-    this.control(new Frame(Buffer.from(`id: ${id}\n\n`)));
-  }
-
-  /** @internal */
-  protected beat(): void {
-    this.keepAlive(keepAlive);
-  }
-
   #raw(text: string): boolean {
-    return this.control(new Frame(Buffer.from(text)), false);
+    return this.lifecycle.sendFrame(new Frame(Buffer.from(text)), false);
   }
 }
 

@@ -1,9 +1,9 @@
 import { TidewireError } from '../../types/errors.js';
-import { queueSharedMicrotask } from '../../types/scheduling.js';
+import { queueSharedMicrotask, withoutContext } from '../../types/scheduling.js';
 import { chosenReason, closeReason, type CloseReason } from '../close-reasons.js';
 import { WRITE_SIZE, type ConnectionLimits } from '../limits.js';
 import { decodeText } from '../payload.js';
-import type { Sink, SinkOwner } from '../sink.js';
+import type { Sink, WebSocketOwner } from '../sink.js';
 import { closeText } from '../websocket/frames.js';
 import { leave, type Cohort, type Cohorts, type Member } from './cohorts.js';
 import { CORK_SIZE, SENT, type NativeSocket } from './native.js';
@@ -26,7 +26,7 @@ const OVERHEAD = 64;
 
 /** A WebSocket of uWebSockets.js. It may be used before `open`, as the upgrade can be put off. */
 export class UwsSink implements Sink, Member {
-  owner!: SinkOwner;
+  owner!: WebSocketOwner;
   socket: NativeSocket | undefined;
   cohort: Cohort | undefined;
   readonly #terms: SinkTerms;
@@ -89,7 +89,7 @@ export class UwsSink implements Sink, Member {
     const { owner } = this;
     const { maxMessageSize, maxBufferedAmount } = this.#terms.limits;
     const size = bytes.byteLength;
-    owner.heard();
+    owner.onActivity();
     if (size > maxMessageSize) {
       this.#refuse(
         closeReason('message-too-large', `${size} bytes, over maxMessageSize of ${maxMessageSize}`),
@@ -102,9 +102,8 @@ export class UwsSink implements Sink, Member {
     } else {
       if (this.#unread >= 0) this.#unread += size + OVERHEAD;
       // The text has been validated.
-      owner.received(
-        binary ? Buffer.from(new Uint8Array(bytes)) : (decodeText(Buffer.from(bytes)) as string),
-      );
+      if (binary || owner.wantsTextBytes) owner.onMessage(Buffer.from(new Uint8Array(bytes)), !binary);
+      else owner.onMessage(decodeText(Buffer.from(bytes)) as string);
     }
   }
 
@@ -112,7 +111,7 @@ export class UwsSink implements Sink, Member {
   ping(): void {
     const { maxBufferedAmount } = this.#terms.limits;
     const queued = this.socket?.getBufferedAmount() ?? 0;
-    this.owner.heard();
+    this.owner.onActivity();
     if (queued <= maxBufferedAmount + 2 * WRITE_SIZE) return;
     const detail = `${queued} bytes queued, over maxBufferedAmount of ${maxBufferedAmount}`;
     this.owner.closeWith(closeReason('slow-reader', detail));
@@ -120,16 +119,18 @@ export class UwsSink implements Sink, Member {
   }
 
   pong(payload: ArrayBuffer | undefined): void {
-    this.owner.heard();
-    if (!this.#closing) this.#unconfirmed = 0;
-    else if (!payload || FENCE.equals(new Uint8Array(payload))) this.#end();
+    this.owner.onActivity();
+    if (!this.#closing) {
+      this.#unconfirmed = 0;
+      withoutContext(() => this.owner.onPong(Buffer.from(new Uint8Array(payload ?? new ArrayBuffer(0)))));
+    } else if (!payload || FENCE.equals(new Uint8Array(payload))) this.#end();
   }
 
   drain(): void {
     const inFlight = this.#inFlight;
     if (inFlight === false || this.socket?.getBufferedAmount() !== 0) return;
     this.#inFlight = false;
-    if (inFlight === true || this.put(inFlight)) this.owner.written();
+    if (inFlight === true || this.put(inFlight)) this.owner.onWritten();
   }
 
   closed(code: number, text: string): void {
@@ -140,7 +141,7 @@ export class UwsSink implements Sink, Member {
     const reason = code === 1006 ? this.#reasonFor(text) : chosenReason('client-close', code, text);
     const byFault = code === 1006 && reason.kind !== 'connection-lost';
     // Not at once: this may be inside the connection's own call to `finish` or `terminate`.
-    queueSharedMicrotask(() => this.owner.ended(reason, byFault ? faultOf(reason) : undefined));
+    queueSharedMicrotask(() => this.owner.onClosed(reason, byFault ? faultOf(reason) : undefined));
   }
 
   /** True if the operating system has taken it all. */

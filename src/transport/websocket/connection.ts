@@ -1,25 +1,31 @@
-import { closeReason } from '../close-reasons.js';
+import { isUtf8 } from 'node:buffer';
+
+import { TidewireError } from '../../types/errors.js';
 import { Connection, type AnyParams, type AnyState, type ConnectionInit } from '../connection.js';
+import type { LifecycleInit } from '../lifecycle.js';
 import { Frame } from '../message.js';
-import { buildFrame, PING, PONG } from './frames.js';
+import { requireView, type Payload } from '../payload.js';
+import { controlFrame, MAX_CONTROL_PAYLOAD, PING } from './frames.js';
+import { WebSocketLifecycle } from './lifecycle.js';
 
-const ping = new Frame(Buffer.from([PING, 0]));
-
-/** @internal */
-export function pongFor(payload: Buffer): Frame {
-  return new Frame(buildFrame(PONG, payload, payload.length));
+export interface WebSocketHandlers<Conn> {
+  /**
+   * Takes the place of `message`, and gets text as its UTF-8, validated but not decoded.
+   *
+   * @example
+   * app.ws('/relay', { rawMessage: (conn, data, isText) => (isText ? peer.sendText(data) : peer.send(data)) });
+   */
+  rawMessage?: (conn: Conn, data: Buffer, isText: boolean) => unknown;
 }
 
 /** A WebSocket. Pings are answered and sent for you. */
 export class WebSocketConn<Params = AnyParams, State = AnyState> extends Connection<Params, State> {
   /** The subprotocol that was agreed on, or `''`. */
   readonly protocol: string;
-  #heard = false;
-  #pinged = false;
 
   /** @internal */
-  constructor(init: ConnectionInit, protocol: string) {
-    super(init);
+  constructor(init: ConnectionInit & LifecycleInit, protocol: string) {
+    super(new WebSocketLifecycle(init), init);
     this.protocol = protocol;
   }
 
@@ -27,33 +33,30 @@ export class WebSocketConn<Params = AnyParams, State = AnyState> extends Connect
     return 'websocket';
   }
 
-  /** @internal */
-  override heard(): void {
-    this.#heard = true;
+  /**
+   * As {@link send}, but bytes go out as a text message, with no decoding.
+   *
+   * @throws `ERR_INVALID_ARGUMENT` if they are not UTF-8.
+   */
+  sendText(data: Payload): boolean {
+    const view = requireView(data);
+    if (typeof view === 'string') return this.lifecycle.send(view, false);
+    if (isUtf8(view)) return this.lifecycle.send(view, true);
+    throw new TidewireError('ERR_INVALID_ARGUMENT', 'sendText takes UTF-8; send other bytes with send');
   }
 
-  /** @internal Pongs count against the cap, which bounds a flood of pings from a peer that does not read. */
-  pinged(payload: Buffer): void {
-    this.control(pongFor(payload));
-  }
-
-  /** @internal */
-  protected beat(): void {
-    const { heartbeatInterval, heartbeatTimeout } = this.host.limits;
-    const heard = this.#heard;
-    this.#heard = false;
-    if (!this.#pinged) {
-      this.#pinged = !heard && !this.outbox.congested;
-      this.host.wheel.set(this, this.#pinged ? heartbeatTimeout : heartbeatInterval);
-      if (this.#pinged) this.control(ping);
-    } else if (heard || this.isPaused || this.outbox.congested) {
-      // A paused socket cannot show its pong. Behind a queue, the deadline for writes applies instead.
-      this.#pinged = false;
-      this.host.wheel.set(this, Math.max(heartbeatInterval - heartbeatTimeout, 0));
-    } else {
-      this.stalled(
-        closeReason('heartbeat-timeout', `no answer in heartbeatTimeout of ${heartbeatTimeout} ms`),
-      );
-    }
+  /**
+   * Queues a ping, in order with the messages. The client's answer is a `pong` event with the same data.
+   *
+   * @throws `ERR_INVALID_ARGUMENT` for more than 125 bytes.
+   */
+  ping(data: Payload = ''): boolean {
+    const payload = Buffer.from(requireView(data));
+    if (payload.length <= MAX_CONTROL_PAYLOAD)
+      return this.lifecycle.sendFrame(new Frame(controlFrame(PING, payload)));
+    throw new TidewireError(
+      'ERR_INVALID_ARGUMENT',
+      `A ping holds ${MAX_CONTROL_PAYLOAD} bytes, not ${payload.length}`,
+    );
   }
 }

@@ -3,10 +3,16 @@ import { cutText } from '../payload.js';
 /** First bytes of a final frame: RFC 6455, section 5.2. */
 export const TEXT = 0x81;
 export const BINARY = 0x82;
+export const CLOSE = 0x88;
 export const PING = 0x89;
 export const PONG = 0x8a;
+/** Parts of a first byte. */
+export const FINAL = 0x80;
+export const OPCODE = 0x0f;
 /** RSV1, which marks a compressed message: RFC 7692, section 6. */
 export const COMPRESSED = 0x40;
+
+export const MAX_CONTROL_PAYLOAD = 125;
 
 /** Builds an unmasked frame. `length` is the payload's size in bytes. */
 export function buildFrame(first: number, payload: string | Buffer, length: number): Buffer {
@@ -44,6 +50,17 @@ export function textFrame(text: string, prefix = ''): Buffer | string {
   return (
     (SHORT_HEADERS[length] ?? String.fromCharCode(TEXT, 126, length >> 8, length & 0xff)) + prefix + text
   );
+}
+
+export function controlFrame(first: number, payload: Buffer): Buffer {
+  return buildFrame(first, payload, payload.length);
+}
+
+/** The code 1005 stands for none. */
+export function closeFrame(code: number, text: string): Buffer {
+  if (code === 1005) return Buffer.from([CLOSE, 0]);
+  const head = Buffer.from([code >> 8, code & 0xff]);
+  return controlFrame(CLOSE, text === '' ? head : Buffer.concat([head, closeText(text)]));
 }
 
 /** Cuts text to the 123 bytes that a close frame holds, between two characters. */

@@ -18,13 +18,14 @@ const OFF_LOOP_SIZE = 32 * 1024;
 /** Each job holds about 300 KiB of zlib state and one of the pool's four threads. */
 const MAX_JOBS = 2;
 
-const opcode = (message: Message): number => (typeof message.data === 'string' ? TEXT : BINARY);
+const opcode = (message: Message): number =>
+  typeof message.data === 'string' || message.isTextBytes ? TEXT : BINARY;
 
 export const plainWire: Wire = {
   encode(message) {
     const { data } = message;
     return new Frame(
-      typeof data === 'string' ? textFrame(data) : buildFrame(BINARY, data, data.length),
+      typeof data === 'string' ? textFrame(data) : buildFrame(opcode(message), data, data.length),
       message,
     );
   },
@@ -103,7 +104,7 @@ class Compression implements PendingBytes {
     Compression.#startNext();
   }
 
-  hurry(): void {
+  resolveNow(): void {
     this.#resolve(undefined);
   }
 
@@ -112,7 +113,7 @@ class Compression implements PendingBytes {
     if (!frame.pending) return;
     frame.pending = undefined;
     frame.bytes = smallerFrame(this.#message, frame.size, deflated);
-    // Not at once: an outbox that hurries the frame is in the middle of writing.
+    // Not at once: an outbox that needs the frame now is in the middle of writing.
     for (const waiter of this.#waiters.splice(0)) queueSharedMicrotask(waiter);
   }
 

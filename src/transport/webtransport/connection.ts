@@ -4,7 +4,9 @@ import { wholeNumber } from '../../types/checks.js';
 import { TidewireError } from '../../types/errors.js';
 import { chosenReason } from '../close-reasons.js';
 import { Connection, type AnyParams, type AnyState, type ConnectionInit } from '../connection.js';
+import type { LifecycleInit } from '../lifecycle.js';
 import { requireView, type Payload } from '../payload.js';
+import { StreamLifecycle } from '../stream/lifecycle.js';
 import type { BidirectionalStream } from './provider.js';
 import type { IncomingStream } from './side-channels.js';
 import type { WebTransportSink } from './sink.js';
@@ -20,8 +22,9 @@ export class WebTransportConn<Params = AnyParams, State = AnyState> extends Conn
   readonly #sink: WebTransportSink;
 
   /** @internal */
-  constructor(init: ConnectionInit & { sink: WebTransportSink }) {
-    super(init);
+  constructor(init: ConnectionInit & LifecycleInit & { sink: WebTransportSink }) {
+    // The framing has no ping. QUIC's own idle timeout, or TCP's, finds a dead peer.
+    super(new StreamLifecycle(init), init);
     const handlers = init.handlers as WebTransportHandlers<unknown> | undefined;
     this.#sink = init.sink;
     // Not before `open` has run, nor before the caller of `ctx.webTransport()` has added its listeners.
@@ -29,13 +32,13 @@ export class WebTransportConn<Params = AnyParams, State = AnyState> extends Conn
       init.sink.start();
       init.sink.side.listen({
         datagram: (data) => {
-          if (this.readyState !== 'open' || !this.admits()) return;
-          this.attempt(() => handlers?.datagram?.(this, data));
+          if (this.readyState !== 'open' || !this.lifecycle.admitsMessage()) return;
+          this.lifecycle.attempt(() => handlers?.datagram?.(this, data));
           this.emit('datagram', data);
         },
         stream: (stream) => {
           if (this.readyState !== 'open') return false;
-          this.attempt(() => handlers?.stream?.(this, stream));
+          this.lifecycle.attempt(() => handlers?.stream?.(this, stream));
           return this.emit('stream', stream) || handlers?.stream !== undefined;
         },
       });
@@ -78,11 +81,6 @@ export class WebTransportConn<Params = AnyParams, State = AnyState> extends Conn
 
   /** Closes the session at once, with any 32-bit code. What is queued or in flight is lost. */
   closeWithError(code: number, message = ''): void {
-    this.stalled(chosenReason('server-close', wholeNumber('code', code, 0, 2 ** 32 - 1), message));
-  }
-
-  /** @internal The framing has no ping. QUIC's own idle timeout, or TCP's, finds a dead peer. */
-  protected beat(): void {
-    this.host.wheel.set(this, this.host.limits.heartbeatInterval);
+    this.lifecycle.abort(chosenReason('server-close', wholeNumber('code', code, 0, 2 ** 32 - 1), message));
   }
 }

@@ -23,7 +23,7 @@ const MESSAGE_COST = 128;
  * close ends the stream first, and takes the end of the client's half as the sign that all has been read.
  */
 export class WebTransportSink implements Sink {
-  owner!: SinkOwner & { readonly closeReason: CloseReason | undefined };
+  owner!: SinkOwner;
   readonly session: ProviderSession;
   readonly side: SideChannels;
   readonly #reader: ReadableStreamDefaultReader<Uint8Array>;
@@ -112,7 +112,7 @@ export class WebTransportSink implements Sink {
       while (this.#paused && this.#readAhead > READ_AHEAD) await this.#paused;
       const { value } = await this.#reader.read();
       if (!value) break;
-      this.owner.heard();
+      this.owner.onActivity();
       this.#frames.push(value);
     }
     // A close would end what the owner holds back.
@@ -131,7 +131,7 @@ export class WebTransportSink implements Sink {
         if (data === undefined)
           return this.#fail(closeReason('invalid-payload', 'the text of a message is not valid UTF-8'));
         if (this.#paused) this.#readAhead += frame.bytes.length + MESSAGE_COST;
-        this.owner.received(data);
+        this.owner.onMessage(data);
       }
     } catch (error) {
       if (!(error instanceof FrameTooLarge)) throw error;
@@ -153,7 +153,7 @@ export class WebTransportSink implements Sink {
   }
 
   readonly #written = (): void => {
-    if (!this.#over) this.owner.written();
+    if (!this.#over) this.owner.onWritten();
   };
 
   readonly #broke = (): void => {
@@ -164,7 +164,7 @@ export class WebTransportSink implements Sink {
     if (this.#over) return;
     this.#over = true;
     clearTimeout(this.#timer);
-    this.owner.ended(this.#reason ?? reason);
+    this.owner.onClosed(this.#reason ?? reason);
   }
 }
 
