@@ -13,6 +13,7 @@ const LAYERS = [
   'http',
   'middleware',
   'engine',
+  'ws',
   'redis',
   'gateway',
 ];

@@ -40,6 +40,8 @@ export function describeApi() {
     const items = checker.getExportsOfModule(module).map((symbol) => {
       const declared = target(symbol);
       const typeOnly = symbol.declarations.some(ts.isTypeOnlyExportDeclaration);
+      if (!declared.declarations?.some(isOwn))
+        return { name: symbol.name, text: `${symbol.name}, of a dependency` };
       const text = exported.has(declared) ? `${symbol.name}, as above` : print(declared);
       exported.add(declared);
       const note = typeOnly && declared.flags & ts.SymbolFlags.Value ? '// As a type only\n' : '';

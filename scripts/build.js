@@ -24,11 +24,13 @@ function installCompiler() {
 
 /** Both module kinds share one set of declarations, so a class has one type however it was loaded. */
 function writeRequireDeclarations() {
-  for (const { esm, cjs } of ENTRIES) {
+  for (const { name, esm, cjs } of ENTRIES) {
     const module = `./${basename(esm.default)}`;
+    const shared = `// @ts-ignore Every Node that tidewire supports can require() an ES module.\nexport * from '${module}';\n`;
+    // A required `tidewire/ws` is a class with a namespace of types, which `export *` cannot express.
     writeFileSync(
       cjs.types,
-      `// @ts-ignore Every Node that tidewire supports can require() an ES module.\nexport * from '${module}';\n`,
+      name === 'tidewire/ws' ? "import WebSocket = require('ws');\nexport = WebSocket;\n" : shared,
     );
   }
 }

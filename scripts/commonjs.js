@@ -51,6 +51,9 @@ function writeDependency(name) {
 }
 
 export function writeCommonJs() {
-  for (const { esm, cjs } of ENTRIES) writeModule(join(ROOT, esm.default), join(ROOT, cjs.default));
+  for (const { esm } of ENTRIES) {
+    const source = join(ROOT, esm.default);
+    writeModule(source, join(OUT, relative(DIST, source)));
+  }
   writeFileSync(join(OUT, 'package.json'), '{ "type": "commonjs" }\n');
 }

@@ -40,6 +40,7 @@ export class Runtime {
   constructor(
     { limits, proxy, deflate, slowReader, flushInterval, batchWrites }: Settings,
     { connected, report }: RuntimeHooks,
+    sparesLargestMessage = false,
   ) {
     const delays = Object.entries(limits).filter(([name]) => /(Timeout|Interval)$/.test(name));
     const wheel = new Wheel(Math.min(...delays.map(([, delay]) => delay as number)));
@@ -51,6 +52,7 @@ export class Runtime {
       slowReader,
       flushInterval,
       batchWrites,
+      sparesLargestMessage,
       wheel,
       report,
       released: () => this.released(),

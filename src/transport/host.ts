@@ -7,6 +7,8 @@ import type { Wheel } from './wheel.js';
 export interface HostOptions extends FlushOptions {
   limits: ConnectionLimits;
   slowReader: 'close' | 'drop';
+  /** Whether a turn's largest message is left out of `maxBurstSize`. */
+  sparesLargestMessage: boolean;
   wheel: Wheel;
   /** Takes an error that the connection's own hooks did not. */
   report: (error: Error, connection: Connection<unknown, unknown>, byPeer: boolean) => void;
@@ -18,6 +20,7 @@ export interface HostOptions extends FlushOptions {
 export class Host {
   readonly limits: ConnectionLimits;
   readonly dropsMessages: boolean;
+  readonly sparesLargestMessage: boolean;
   readonly wheel: Wheel;
   readonly flushQueue: FlushQueue;
   readonly report: HostOptions['report'];
@@ -28,6 +31,7 @@ export class Host {
   constructor(options: HostOptions) {
     this.limits = options.limits;
     this.dropsMessages = options.slowReader === 'drop';
+    this.sparesLargestMessage = options.sparesLargestMessage;
     this.wheel = options.wheel;
     this.flushQueue = new FlushQueue(options);
     this.report = options.report;

@@ -72,7 +72,7 @@ export class Outbox implements Alarm {
     const run = this.#run;
     const turn = (run === undefined ? 0 : run.size) + frame.size;
     const roomy = this.#held + turn <= this.#host.limits.highWaterMark;
-    if (!roomy && !this.#admit(turn, vital)) return false;
+    if (!roomy && !this.#admit(frame, turn, vital)) return false;
     if (run === undefined) this.#host.flushQueue.add(this, frame.opening !== undefined);
     this.#run = Run.append(run, frame);
     return roomy;
@@ -167,18 +167,20 @@ export class Outbox implements Alarm {
   }
 
   /** Decides on a frame above the high-water mark. `turn` is this turn's bytes with it. */
-  #admit(turn: number, vital: boolean): boolean {
+  #admit(frame: Frame, turn: number, vital: boolean): boolean {
     const { highWaterMark, maxBufferedAmount, maxBurstSize } = this.#host.limits;
     if (turn > highWaterMark && this.#run) this.#host.flushQueue.catchUp();
     const queued = this.#held + turn;
     this.watched = true;
-    if (turn <= maxBurstSize && queued - Math.max(this.#burst, turn) <= maxBufferedAmount) return true;
+    const burst =
+      turn - (this.#host.sparesLargestMessage ? Math.max(this.#run?.largest ?? 0, frame.size) : 0);
+    if (burst <= maxBurstSize && queued - Math.max(this.#burst, turn) <= maxBufferedAmount) return true;
 
     if (this.#host.dropsMessages && !vital) {
       this.#owner.onDropped();
       // The sender was told to wait, so it must get its drain.
       if (this.size === 0) this.#host.flushQueue.add(this, false);
-    } else if (turn > maxBurstSize)
+    } else if (burst > maxBurstSize)
       this.#overflow(`${turn} bytes sent at once, over maxBurstSize of ${maxBurstSize}`);
     else this.#overflow(`${queued} bytes queued, over maxBufferedAmount of ${maxBufferedAmount}`);
     return false;

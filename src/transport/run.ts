@@ -14,6 +14,8 @@ export class Run {
   readonly size: number;
   /** How many of the frames are messages. */
   readonly messages: number;
+  /** The size of the largest frame. */
+  readonly largest: number;
   /** The child made last. A broadcast asks every run for the same child, so one is enough. */
   next: Run | undefined;
   readonly #parent: Run | undefined;
@@ -25,6 +27,7 @@ export class Run {
     this.frame = frame;
     this.size = (parent?.size ?? 0) + frame.size;
     this.messages = (parent?.messages ?? 0) + (frame.message ? 1 : 0);
+    this.largest = Math.max(parent?.largest ?? 0, frame.size);
     this.#parent = parent;
     const before = parent === undefined ? '' : parent.#text;
     const fits = before !== undefined && this.size <= WRITE_SIZE;

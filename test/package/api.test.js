@@ -15,7 +15,7 @@ function packagesUsedBy(ending) {
     .map((name) => readFileSync(join(ROOT, 'dist', name), 'utf8'))
     .flatMap((text) => ts.preProcessFile(text, true, true).importedFiles)
     .map(({ fileName }) => fileName)
-    .filter((name) => !/^[./]/.test(name) && !isBuiltin(name));
+    .filter((name) => !/^[./#]/.test(name) && !isBuiltin(name));
   return names.map((name) => /^(@[^/]+\/)?[^/]+/.exec(name)[0]);
 }
 
@@ -27,10 +27,12 @@ describe('the public API', () => {
   it('uses each of its dependencies, and no other package', () => {
     const used = new Set(['.js', '.cjs', '.d.ts'].flatMap(packagesUsedBy));
     for (const peer of Object.keys(MANIFEST.peerDependencies)) used.delete(peer);
+    // The declarations import these types as `ws`.
+    used.add('@types/ws');
     assert.deepEqual([...used].sort(), Object.keys(MANIFEST.dependencies).sort());
   });
 
-  it("names no library's types but those of Standard Schema", () => {
-    assert.deepEqual([...new Set(packagesUsedBy('.d.ts'))], ['@standard-schema/spec']);
+  it("names no library's types but those of Standard Schema and ws", () => {
+    assert.deepEqual([...new Set(packagesUsedBy('.d.ts'))].sort(), ['@standard-schema/spec', 'ws']);
   });
 });

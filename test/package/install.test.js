@@ -65,8 +65,8 @@ describe('the package, outside the checkout', function () {
     fs.mkdirSync(project);
     fs.writeFileSync(join(project, 'package.json'), '{ "private": true }');
     await run(project, 'npm', 'install', '--prefer-offline', '--no-audit', '--no-fund', spec);
-    // Any TypeScript project for Node has these.
-    fs.mkdirSync(join(project, 'node_modules/@types'), { recursive: true });
+    // `@types/ws` brings the latest types of Node. The project uses those of the oldest Node that is supported.
+    fs.rmSync(join(project, 'node_modules/@types/node'), { recursive: true });
     fs.symlinkSync(join(ROOT, 'node_modules/@types/node'), join(project, 'node_modules/@types/node'));
   }
 
@@ -106,7 +106,7 @@ describe('the package, outside the checkout', function () {
   });
 
   it('has lock files that name no registry', () => {
-    for (const folder of ['.', 'test/runtime', 'test/runtime/loaders'])
+    for (const folder of ['.', 'test/runtime', 'test/runtime/loaders', 'test/runtime/ws-libraries'])
       assert.doesNotMatch(fs.readFileSync(join(ROOT, folder, 'package-lock.json'), 'utf8'), /"resolved"/);
   });
 
@@ -123,7 +123,8 @@ describe('the package, outside the checkout', function () {
       it('gives import and require() the same values at every entry point', async () => {
         const script = `Promise.all(process.argv.slice(1).map(async (name) => {
           const [required, imported] = [require(name), await import(name)];
-          return Object.keys(imported).filter((key) => required[key] === imported[key]);
+          const valueOf = (key) => (['default', 'module.exports'].includes(key) ? required : required[key]);
+          return Object.keys(imported).filter((key) => valueOf(key) === imported[key]);
         })).then((keys) => console.log(JSON.stringify(keys)))`;
         const names = ENTRIES.map(({ name }) => name);
         const found = await run(projectOf(source), process.execPath, '-e', script, ...names);
@@ -136,7 +137,9 @@ describe('the package, outside the checkout', function () {
         ['node16', 'cts'],
       ]) {
         it(`has types for a strict project with module ${module}: ${kinds.join(', ')}`, async () => {
-          const imports = ENTRIES.map(({ name }, n) => `export * as entry${n} from '${name}';\n`).join('');
+          const imports = ENTRIES.map(
+            ({ name }, n) => `import * as entry${n} from '${name}';\nexport { entry${n} };\n`,
+          ).join('');
           const consumer = fs.readFileSync(new URL('consumer/library.ts', import.meta.url), 'utf8');
           const files = kinds.map((kind) => `main.${kind}`);
           for (const file of files) fs.writeFileSync(join(projectOf(source), file), imports + consumer);

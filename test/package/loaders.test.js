@@ -86,6 +86,13 @@ describe('loading the package', function () {
       await assertPasses(this, project, jest);
     });
 
+    it(`gives the class for require() of tidewire/ws under Jest ${version}`, async () => {
+      const suite = `const WebSocket = require('tidewire/ws');
+        test('class', () => expect(new WebSocket.Server({ noServer: true }).options.WebSocket).toBe(WebSocket));`;
+      const report = await node(projectWith({ 'package.json': '{}', 'app.test.js': suite }), jest);
+      assert.equal(JSON.parse(report).numPassedTests, 1);
+    });
+
     it(`works under Jest ${version} in its ESM mode`, async function () {
       const project = projectWith({ 'app.test.js': SUITE }, ['ioredis']);
       await assertPasses(this, project, ['--experimental-vm-modules', ...jest, '--transform={}']);
@@ -109,7 +116,8 @@ describe('loading the package', function () {
       JSON.stringify(process.argv.slice(1).map((name) => Object.keys(require(name)).sort()))`;
     const names = ENTRIES.map(({ name }) => name);
     const found = await node(ROOT, ['--no-experimental-require-module', '-p', script, ...names]);
-    const expected = await Promise.all(names.map(async (name) => Object.keys(await import(name))));
+    const keysOf = (module) => Object.keys(module['module.exports'] ?? module).sort();
+    const expected = await Promise.all(names.map(async (name) => keysOf(await import(name))));
     assert.deepEqual(JSON.parse(found), expected);
   });
 
@@ -156,12 +164,18 @@ describe('loading the package', function () {
         assert.deepEqual((await node(folder, [file], { REDIS_URL: url })).trim().split('\n'), NAMES);
       });
 
+      it('gives the class for require() of tidewire/ws', async () => {
+        const main = `import WebSocket from 'tidewire/ws';
+          console.log(WebSocket === require('tidewire/ws'), 'stats' in WebSocket.Server.prototype);`;
+        assert.equal(await node(await bundle(projectWith({ 'main.js': main })), [file]), 'true true\n');
+      });
+
       it('holds one copy for import and require(), and no library of another entry point', async () => {
         const main = `import { Hub } from 'tidewire'; console.log(Hub === require('tidewire').Hub);`;
         const folder = await bundle(projectWith({ 'main.js': main }, ['ioredis']));
         assert.equal(await node(folder, [file]), 'true\n');
         const code = fs.readFileSync(join(folder, file), 'utf8');
-        assert.match(code, /node_modules\/ws\//);
+        assert.match(code, /node_modules\/msgpackr\//);
         assert.doesNotMatch(code, /node_modules\/(ioredis|jose|lru-cache|saxes|pino)\//);
       });
     });

@@ -20,7 +20,7 @@ describe('package', () => {
     };
     const program = ts.createProgram(
       readdirSync(here('.'))
-        .filter((name) => name.endsWith('.ts'))
+        .filter((name) => /\.c?ts$/.test(name))
         .map(here),
       options,
     );

@@ -34,6 +34,13 @@ export interface FrameListener {
   onProgress(): void;
 }
 
+export interface ReaderTerms extends Pick<ConnectionLimits, 'maxMessageSize' | 'maxFragments'> {
+  /** Only for a listener that wants the bytes of text. */
+  readonly skipTextValidation?: boolean;
+  /** Leaves the rest of a read to a later turn after each message. */
+  readonly oneEventPerTurn?: boolean;
+}
+
 const MASKED = 0x80;
 const RESERVED = 0x30;
 const CONTINUATION = 0;
@@ -52,7 +59,7 @@ const FRAMES_PER_CHECK = 32;
  */
 export class FrameReader {
   readonly #listener: FrameListener;
-  readonly #limits: Pick<ConnectionLimits, 'maxMessageSize' | 'maxFragments'>;
+  readonly #terms: ReaderTerms;
   readonly #inflater: Inflater | undefined;
   #state: 'reading' | 'busy' | 'done' = 'reading';
   /** The start of a header, or of a control frame, that the last read ended in. */
@@ -63,13 +70,9 @@ export class FrameReader {
   #unread: Buffer | undefined;
 
   /** Without an inflater, compressed frames are refused. */
-  constructor(
-    listener: FrameListener,
-    limits: Pick<ConnectionLimits, 'maxMessageSize' | 'maxFragments'>,
-    inflater: Inflater | undefined,
-  ) {
+  constructor(listener: FrameListener, terms: ReaderTerms, inflater: Inflater | undefined) {
     this.#listener = listener;
-    this.#limits = limits;
+    this.#terms = terms;
     this.#inflater = inflater;
   }
 
@@ -99,7 +102,7 @@ export class FrameReader {
   read(chunk: Buffer, length: number): void {
     let at = 0;
     for (let steps = 1; at < length && this.#state === 'reading' && !this.#paused; steps++) {
-      if (steps % FRAMES_PER_CHECK === 0 && turnIsSpent()) this.#yieldTurn();
+      if (steps > 1 && this.#mustYield(steps)) this.#yieldTurn();
       else if (this.#head) at = this.#completeHead(this.#head, chunk, length);
       else if (this.#message?.missing) at = this.#readPayload(this.#message, chunk, at, length);
       else at = this.#readFrame(chunk, at, length);
@@ -107,6 +110,10 @@ export class FrameReader {
     if (at === length || this.#state === 'done') return;
     const rest = chunk.subarray(at, length);
     this.#unread = Buffer.concat(this.#unread ? [this.#unread, rest] : [rest]);
+  }
+
+  #mustYield(steps: number): boolean {
+    return this.#terms.oneEventPerTurn === true || (steps % FRAMES_PER_CHECK === 0 && turnIsSpent());
   }
 
   /** Reads a header, and the payload too if the frame stands alone and is all there. Returns where it stopped. */
@@ -136,7 +143,7 @@ export class FrameReader {
       this.#control(first, copyOf(chunk, start, stop));
       return stop;
     }
-    const { maxMessageSize, maxFragments } = this.#limits;
+    const { maxMessageSize, maxFragments } = this.#terms;
     const size = (this.#message?.length ?? 0) + length;
     if (size > maxMessageSize) return this.#fail(tooLarge(size, maxMessageSize), end);
     if (first & FINAL && stop <= end && !this.#message) {
@@ -180,11 +187,15 @@ export class FrameReader {
 
   #readPayload(message: PartialMessage, chunk: Buffer, at: number, end: number): number {
     const stop = Math.min(at + message.missing, end);
-    message.append(chunk, at, stop, this.#limits.maxMessageSize);
+    message.append(chunk, at, stop, this.#terms.maxMessageSize);
     if (message.complete) {
       this.#message = undefined;
       this.#finishMessage(message.first, message.bytes, 0, message.length, message.fillsBuffer);
-    } else if ((message.first | FINAL) === TEXT && !message.startsAsText()) {
+    } else if (
+      (message.first | FINAL) === TEXT &&
+      !this.#terms.skipTextValidation &&
+      !message.startsAsText()
+    ) {
       return this.#fail(invalidText(), end);
     }
     return stop;
@@ -200,13 +211,13 @@ export class FrameReader {
       else this.#listener.onMessage(text, false);
     } else {
       const data = own ? bytes : copyOf(bytes, start, end);
-      if (isText && !isUtf8(data)) this.#fail(invalidText(), end);
+      if (isText && !this.#terms.skipTextValidation && !isUtf8(data)) this.#fail(invalidText(), end);
       else this.#listener.onMessage(data, isText);
     }
   }
 
   #inflate(first: number, bytes: Buffer): void {
-    const { maxMessageSize } = this.#limits;
+    const { maxMessageSize } = this.#terms;
     const finish = (outcome: Buffer | Error): void => {
       if (outcome instanceof Uint8Array) this.#finishMessage(first, outcome, 0, outcome.length, false);
       else

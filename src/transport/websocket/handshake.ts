@@ -5,13 +5,12 @@ import type { Socket } from 'node:net';
 
 import { TOKEN } from '../../types/header-bag.js';
 import type { Upgraded, UpgradeTerms } from '../sink.js';
-import { agreeOnDeflate } from './extensions.js';
+import { agreeOnDeflate, type DeflateAgreement } from './extensions.js';
 import { Inflater } from './inflater.js';
 import { SocketSink } from './socket-sink.js';
 
 const KEY = /^[A-Za-z0-9+/]{22}==$/;
 const KEY_SUFFIX = '258EAFA5-E914-47DA-95CA-C5AB0DC85B11';
-const SWITCHING = 'HTTP/1.1 101 Switching Protocols\r\nUpgrade: websocket\r\nConnection: Upgrade\r\n';
 
 /** Returns the sink, an error that names what is wrong with the request, or nothing if the client has left. */
 export function acceptHandshake(
@@ -20,38 +19,50 @@ export function acceptHandshake(
   early: Buffer,
   { settings, protocol, headers: extra }: UpgradeTerms,
 ): Upgraded | Error | undefined {
-  const problem = handshakeProblem(headers);
+  if (headers['sec-websocket-version'] !== '13')
+    return new Error('Missing or invalid Sec-WebSocket-Version header');
+  const problem = keyProblem(headers);
   if (problem) return new Error(problem);
+  if (!parseProtocols(headers)) return new Error('Invalid Sec-WebSocket-Protocol header');
   if (!socket.readable || !socket.writable) return void socket.destroy();
 
   const offers = settings.deflate ? headers['sec-websocket-extensions'] : undefined;
   const deflate = offers ? agreeOnDeflate(offers) : undefined;
-  let head = `${SWITCHING}Sec-WebSocket-Accept: ${acceptKey(headers['sec-websocket-key'] as string)}\r\n`;
-  if (protocol) head += `Sec-WebSocket-Protocol: ${protocol}\r\n`;
-  if (deflate) head += `Sec-WebSocket-Extensions: ${deflate.header}\r\n`;
-  for (let i = 0; i < extra.length; i += 2) head += `${extra[i] as string}: ${extra[i + 1] as string}\r\n`;
+  const lines = responseLines(headers, protocol, deflate);
+  for (let i = 0; i < extra.length; i += 2) lines.push(`${extra[i] as string}: ${extra[i + 1] as string}`);
 
   const sink = new SocketSink(socket, settings.limits, deflate && new Inflater(deflate.clientKeepsContext));
-  sink.open(Buffer.from(`${head}\r\n`), early);
+  sink.open(Buffer.from(`${lines.join('\r\n')}\r\n\r\n`), early);
   return { sink, deflate: deflate?.windowBits };
 }
 
-function handshakeProblem(headers: IncomingHttpHeaders): string | undefined {
-  if (headers['sec-websocket-version'] !== '13') return 'Missing or invalid Sec-WebSocket-Version header';
-  if (!KEY.test(headers['sec-websocket-key'] ?? '')) return 'Missing or invalid Sec-WebSocket-Key header';
-  const protocols = headers['sec-websocket-protocol'];
-  return protocols === undefined || parseProtocols(protocols)
+export function keyProblem(headers: IncomingHttpHeaders): string | undefined {
+  return KEY.test(headers['sec-websocket-key'] ?? '')
     ? undefined
-    : 'Invalid Sec-WebSocket-Protocol header';
+    : 'Missing or invalid Sec-WebSocket-Key header';
 }
 
-/** The subprotocols that a header offers, or nothing unless they are distinct tokens. */
-function parseProtocols(header: string): Set<string> | undefined {
-  const names = header.split(',').map((name) => name.trim());
+/** The subprotocols that a client offers, or nothing unless they are distinct tokens. */
+export function parseProtocols(headers: IncomingHttpHeaders): Set<string> | undefined {
+  const names = headers['sec-websocket-protocol']?.split(',').map((name) => name.trim()) ?? [];
   const distinct = new Set(names);
   return distinct.size === names.length && names.every((name) => TOKEN.test(name)) ? distinct : undefined;
 }
 
-function acceptKey(key: string): string {
-  return crypto.hash('sha1', key + KEY_SUFFIX, 'base64');
+/** The status line and the headers that accept a request. */
+export function responseLines(
+  headers: IncomingHttpHeaders,
+  protocol: string,
+  deflate: DeflateAgreement | undefined,
+): string[] {
+  const accept = crypto.hash('sha1', `${headers['sec-websocket-key'] as string}${KEY_SUFFIX}`, 'base64');
+  const lines = [
+    'HTTP/1.1 101 Switching Protocols',
+    'Upgrade: websocket',
+    'Connection: Upgrade',
+    `Sec-WebSocket-Accept: ${accept}`,
+  ];
+  if (protocol) lines.push(`Sec-WebSocket-Protocol: ${protocol}`);
+  if (deflate) lines.push(`Sec-WebSocket-Extensions: ${deflate.header}`);
+  return lines;
 }

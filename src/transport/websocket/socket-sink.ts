@@ -3,14 +3,18 @@ import type { Socket } from 'node:net';
 import { queueSharedMicrotask, withoutContext } from '../../types/scheduling.js';
 import { chosenReason, closeReason, type CloseReason } from '../close-reasons.js';
 import { descriptorOf, beginDirectWrite, writeDirectly } from '../direct-write.js';
-import type { ConnectionLimits } from '../limits.js';
 import { readIntoSharedBuffer } from '../shared-read.js';
 import type { Sink, WebSocketOwner } from '../sink.js';
 import type { WriteBatch } from '../write-batch.js';
-import { FrameReader, type FrameListener } from './frame-reader.js';
+import { FrameReader, type FrameListener, type ReaderTerms } from './frame-reader.js';
 import { closeFrame, controlFrame, PONG } from './frames.js';
 import type { Inflater } from './inflater.js';
 import type { Violation } from './violations.js';
+
+export interface SocketTerms extends ReaderTerms {
+  /** Closes the socket by `end` even where destroying it would do, and cost less. */
+  readonly alwaysEnds?: boolean;
+}
 
 const SINK = Symbol('tidewire sink');
 /** How much is read while the reader is paused or busy, so that a client that leaves meanwhile is noticed. */
@@ -27,6 +31,7 @@ export class SocketSink implements Sink, FrameListener {
   owner!: WebSocketOwner;
   readonly #socket: Socket;
   readonly #reader: FrameReader;
+  readonly #alwaysEnds: boolean;
   #fd = -1;
   #closeSent = false;
   #closeReceived = false;
@@ -34,9 +39,14 @@ export class SocketSink implements Sink, FrameListener {
   #over: 'nothing' | 'input' | 'all' = 'nothing';
   #socketError: Error | undefined;
 
-  constructor(socket: Socket, limits: ConnectionLimits, inflater: Inflater | undefined) {
+  constructor(socket: Socket, terms: SocketTerms, inflater: Inflater | undefined) {
     this.#socket = socket;
-    this.#reader = new FrameReader(this, limits, inflater);
+    this.#reader = new FrameReader(this, terms, inflater);
+    this.#alwaysEnds = terms.alwaysEnds === true;
+  }
+
+  static owns(socket: object): boolean {
+    return SINK in socket;
   }
 
   get wantsTextBytes(): boolean {
@@ -161,7 +171,7 @@ export class SocketSink implements Sink, FrameListener {
     // Not waiting for the client's FIN is cheaper. A late frame of its would reset the socket, and lose what is unsent.
     const allSent =
       this.#fd >= 0 && socket.writableLength === 0 && this.owner.outbox.recentBytes <= ONE_PACKET;
-    if (this.#closeReceived && allSent) socket.destroy();
+    if (this.#closeReceived && allSent && !this.#alwaysEnds) socket.destroy();
     else socket.end();
   }
 
