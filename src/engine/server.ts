@@ -13,6 +13,8 @@ import expressCors from 'cors';
 import type { Address, Exchange, NodeServer } from '../server/backend.js';
 import { HttpContext } from '../server/context.js';
 import { dispatch } from '../server/dispatch.js';
+import { AnswerQueue } from '../server/node/answer-queue.js';
+import type { ListenerState } from '../server/node/exchange.js';
 import { exchangeFor } from '../server/node/http2-exchange.js';
 import { UpgradeExchange } from '../server/node/upgrade-exchange.js';
 import { closeTerms, pace, type CloseOptions } from '../server/pace.js';
@@ -71,8 +73,6 @@ export interface EngineEvents {
   error: [error: Error, socket: Socket | undefined];
 }
 
-/** The engine does not own the listeners that its requests come from. */
-const SHARED_LISTENER = { stopping: false };
 const WEBSOCKET_OPEN = 1;
 
 /** An Engine.IO server, shaped as the `Server` of `engine.io`. */
@@ -93,6 +93,8 @@ export class Server extends EngineEmitter<EngineEvents> {
   readonly runtime: Runtime;
   readonly #endpoint = new Endpoint(this);
   readonly #guest: Guest;
+  /** The engine does not own the listeners that its requests come from. */
+  readonly #sharedListener: ListenerState;
   #listeners = new Listeners();
   /** Until the ports of earlier listeners are free. */
   #released: Promise<unknown> | undefined;
@@ -112,6 +114,7 @@ export class Server extends EngineEmitter<EngineEvents> {
         if (!byPeer) this.fault(error, owner instanceof Socket ? owner : undefined);
       },
     });
+    this.#sharedListener = { stopping: false, answers: new AnswerQueue(this.opts.batchWrites ?? true) };
     this.#guest = {
       runtime: this.runtime,
       drain: (spread) => this.#drain(spread),
@@ -150,12 +153,14 @@ export class Server extends EngineEmitter<EngineEvents> {
   }
 
   handleRequest(request: IncomingMessage, response: ServerResponse): void {
-    this.#serve(exchangeFor(request, response, SHARED_LISTENER));
+    this.#serve(exchangeFor(request, response, this.#sharedListener));
   }
 
   handleUpgrade(request: IncomingMessage, socket: Duplex, head: Buffer): void {
     // `engine.io` declares a Duplex, but what an `upgrade` event gives is always a socket.
-    this.#serve(new UpgradeExchange(request, socket as unknown as NetSocket, head, SHARED_LISTENER).adopt());
+    this.#serve(
+      new UpgradeExchange(request, socket as unknown as NetSocket, head, this.#sharedListener).adopt(),
+    );
   }
 
   /** Parses a request's query into `_query`, unless it has one. The engine does so by itself for every request. */

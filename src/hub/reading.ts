@@ -18,6 +18,8 @@ export class Reading implements FeedUser {
   #polls: LongPoll[] = [];
   #tap: Tap | undefined;
   #ended = false;
+  /** Once it has one, until the end of that turn or the feed's next message. */
+  #answer: Batch | undefined;
 
   static read(
     feed: Feed,
@@ -30,6 +32,7 @@ export class Reading implements FeedUser {
     // One who does not wait must see all that was published before, and so asks the broker itself.
     const key = after === undefined || patience === 0 ? undefined : `${count} ${after}`;
     const shared = key === undefined ? undefined : feed.readings.get(key);
+    if (shared && shared.#answer) return Promise.resolve(shared.#answer);
     const reading = shared ?? new Reading(feed, after, count, key);
     const poll = new LongPoll(reading, patience, signal);
     reading.#polls.push(poll);
@@ -107,10 +110,25 @@ export class Reading implements FeedUser {
   }
 
   #finish(outcome: Batch | Error): void {
+    const tap = this.#tap;
+    // Clients that come a moment after a message all ask for the same, and need not each go to the broker.
+    if (
+      tap &&
+      this.#key !== undefined &&
+      !this.#ended &&
+      outcome instanceof Batch &&
+      outcome.messages.length > 0
+    ) {
+      this.#answer = outcome;
+      setSharedImmediate((tap.wake = () => this.#leave()));
+    } else this.#leave();
+    for (const poll of this.#polls.splice(0)) poll.settle(outcome);
+  }
+
+  #leave(): void {
     const feed = this.#feed;
     if (this.#key !== undefined && feed.readings.get(this.#key) === this) feed.readings.delete(this.#key);
     if (this.#tap) feed.taps.delete(this.#tap);
     feed.leave(this);
-    for (const poll of this.#polls.splice(0)) poll.settle(outcome);
   }
 }

@@ -91,6 +91,7 @@ export interface Exchange extends Reply {
 /** The server, as a back end sees it. */
 export interface BackendHost {
   readonly limits: Limits;
+  readonly batchWrites: boolean;
   readonly wheel: Wheel;
   serve(exchange: Exchange): void;
   /** The largest `maxMessageSize` of the server and the engines on its routes. */

@@ -58,6 +58,7 @@ export class HttpServer<State = AnyState> extends ServeMux<State> {
     this.#backend.check?.(options);
     this.#backendHost = {
       limits: settings.limits,
+      batchWrites: settings.batchWrites,
       wheel: runtime.host.wheel,
       serve: (exchange) => {
         const ctx = new HttpContext(exchange, runtime);

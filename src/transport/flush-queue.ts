@@ -87,23 +87,12 @@ export class FlushQueue {
    */
   #writeTogether(batch: WriteBatch, outboxes: Outbox[]): Outbox[] {
     const unfinished: Outbox[] = [];
-    const staged: Outbox[] = [];
     for (const outbox of outboxes) {
-      const added = outbox.stage(batch);
-      if (added) staged.push(outbox);
-      if (!added || outbox.watched) unfinished.push(outbox);
-      if (batch.full) this.#submit(batch, staged.splice(0));
+      const staged = outbox.stage(batch);
+      if (staged) this.batchedWrites++;
+      if (!staged || outbox.watched) unfinished.push(outbox);
     }
-    if (staged.length > 0) this.#submit(batch, staged);
-    return unfinished;
-  }
-
-  #submit(batch: WriteBatch, staged: Outbox[]): void {
     batch.submit();
-    this.batchedWrites += staged.length;
-    for (let index = 0; index < staged.length; index++) {
-      const rest = batch.rest(index);
-      if (rest) (staged[index] as Outbox).writeRest(rest);
-    }
+    return unfinished;
   }
 }

@@ -7,7 +7,7 @@ import { Frame, type Message, type Wire } from './message.js';
 import { Run } from './run.js';
 import type { Sink } from './sink.js';
 import type { Alarm } from './wheel.js';
-import type { WriteBatch } from './write-batch.js';
+import type { BatchWriter, WriteBatch } from './write-batch.js';
 
 export interface OutboxOwner {
   /** The queue ran empty after somebody was told to wait, or asked with `watch`. */
@@ -24,7 +24,7 @@ export interface OutboxOwner {
  * The queue of one connection, on any transport. Frames gather in a shared run until the turn ends, and then
  * leave in one write. What the socket does not take waits in a backlog, under a cap and a deadline.
  */
-export class Outbox implements Alarm {
+export class Outbox implements Alarm, BatchWriter {
   due = 0;
   /** The bytes flushed since the owner last reset this. Some may still wait in the operating system. */
   recentBytes = 0;
@@ -93,8 +93,8 @@ export class Outbox implements Alarm {
   stage(batch: WriteBatch): boolean {
     const run = this.#run;
     const bytes = this.#held === 0 ? run?.bytes : undefined;
-    if (bytes === undefined || !this.sink.stage?.(batch, bytes)) return false;
-    this.#takeRun(run as Run);
+    if (!run || bytes === undefined || !this.sink.stage?.(batch, this, bytes)) return false;
+    this.#takeRun(run);
     return true;
   }
 

@@ -1,6 +1,6 @@
 import type { CloseReason } from './close-reasons.js';
 import type { ConnectionLimits } from './limits.js';
-import type { WriteBatch } from './write-batch.js';
+import type { BatchWriter, WriteBatch } from './write-batch.js';
 
 /** One socket, as a connection sees it. A sink only writes and closes; all queueing is the outbox's. */
 export interface Sink {
@@ -12,7 +12,7 @@ export interface Sink {
    */
   put(bytes: Buffer): boolean;
   /** Adds the write to a batch in place of `put`, if it can. A string has one byte in each character. */
-  stage?(batch: WriteBatch, bytes: Buffer | string): boolean;
+  stage?(batch: WriteBatch, writer: BatchWriter, bytes: Buffer | string): boolean;
   /** As `put`, for what the socket did not take of a staged write. */
   putRest?(bytes: Buffer): boolean;
   /** Closes in the wire's orderly way. Called once, after the last write. */

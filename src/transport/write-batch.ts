@@ -1,29 +1,34 @@
 import { toError } from '../types/errors.js';
 import { ON_NODE } from './direct-write.js';
 import { openWriteList, type WriteList } from './io-submit.js';
+import { WRITE_SIZE } from './limits.js';
 
 /** The most writes in one system call. The process counts this many against the machine's `fs.aio-max-nr`. */
-const BATCH_CAPACITY = 256;
-/** A larger write costs more to copy than its own system call does. */
-const MAX_BATCHED_SIZE = 16 * 1024;
-const MEMORY_SIZE = 1024 * 1024;
+const CAPACITY = 256;
+const MEMORY_SIZE = 3 * WRITE_SIZE;
+
+/** Whoever has added a write to a batch. */
+export interface BatchWriter {
+  /** Takes what the socket did not, and runs no code of the application's. An ordinary write of it meets any error. */
+  writeRest(bytes: Buffer): void;
+}
 
 let shared: WriteBatch | string | undefined;
 
 /**
  * Writes to many sockets, made in one system call. Their bytes are copied as they are added, once for a row of writes
  * that have the same. A descriptor's number is reused once it is closed, so no application code may run between
- * `add` and `submit`.
+ * the first `add` and `submit`.
  */
 export class WriteBatch {
   readonly #list: WriteList;
-  readonly #offsets = new Int32Array(BATCH_CAPACITY);
-  readonly #lengths = new Int32Array(BATCH_CAPACITY);
-  #taken: Int32Array = new Int32Array(0);
+  readonly #writers: BatchWriter[] = [];
+  readonly #offsets = new Int32Array(CAPACITY);
+  readonly #lengths = new Int32Array(CAPACITY);
+  /** The bytes that were copied last, and where they start. */
   #latest: Buffer | string | undefined;
-  #latestOffset = 0;
+  #offset = 0;
   #used = 0;
-  #count = 0;
 
   private constructor(list: WriteList) {
     this.#list = list;
@@ -33,48 +38,56 @@ export class WriteBatch {
   static shared(): WriteBatch | string {
     if (shared !== undefined) return shared;
     try {
-      const list = ON_NODE ? openWriteList(BATCH_CAPACITY, MEMORY_SIZE) : 'this runtime is not Node';
+      const list = ON_NODE ? openWriteList(CAPACITY, MEMORY_SIZE) : 'this runtime is not Node';
       return (shared = typeof list === 'string' ? list : new WriteBatch(list));
     } catch (error) {
       return (shared = `koffi failed: ${toError(error).message}`);
     }
   }
 
-  /** Whether it may have no room for another write. */
-  get full(): boolean {
-    return this.#count === BATCH_CAPACITY || this.#used + MAX_BATCHED_SIZE > MEMORY_SIZE;
-  }
-
-  /** A string has one byte in each character. False if the bytes are too many. */
-  add(fd: number, bytes: Buffer | string): boolean {
-    const { length } = bytes;
-    if (length > MAX_BATCHED_SIZE) return false;
-    if (bytes !== this.#latest) {
-      if (typeof bytes === 'string') this.#list.memory.write(bytes, this.#used, length, 'latin1');
-      else this.#list.memory.set(bytes, this.#used);
-      this.#latest = bytes;
-      this.#latestOffset = this.#used;
-      this.#used += length;
+  /**
+   * Adds a write of `head` and then `bytes`. A string has one byte in each character. False if they are too many for
+   * one write. A batch that is full is submitted.
+   */
+  add(writer: BatchWriter, fd: number, bytes: Buffer | string, head = ''): boolean {
+    const length = head.length + bytes.length;
+    if (length > WRITE_SIZE) return false;
+    if (head !== '' || bytes !== this.#latest) {
+      this.#offset = this.#used;
+      this.#latest = head === '' ? bytes : undefined;
+      if (head !== '') this.#copy(head);
+      this.#copy(bytes);
     }
-    this.#offsets[this.#count] = this.#latestOffset;
-    this.#lengths[this.#count] = length;
-    this.#list.set(this.#count++, fd, this.#latestOffset, length);
+    const index = this.#writers.push(writer) - 1;
+    this.#offsets[index] = this.#offset;
+    this.#lengths[index] = length;
+    this.#list.set(index, fd, this.#offset, length);
+    if (index === CAPACITY - 1 || this.#used + WRITE_SIZE > MEMORY_SIZE) this.submit();
     return true;
   }
 
-  /** Makes the writes, and empties the batch. Ask for each one's `rest` before adding more. */
+  /** Makes the writes, and empties the batch. */
   submit(): void {
-    this.#taken = this.#list.submit(this.#count);
-    this.#count = this.#used = 0;
+    const writers = this.#writers;
+    if (writers.length === 0) return;
+    const taken = this.#list.submit(writers.length);
+    /** The slow readers of a broadcast share one copy. */
+    let copy: { offset: number; bytes: Buffer } | undefined;
+    for (let index = 0; index < writers.length; index++) {
+      const length = this.#lengths[index] as number;
+      if (taken[index] === length) continue;
+      const offset = this.#offsets[index] as number;
+      if (copy?.offset !== offset)
+        copy = { offset, bytes: Buffer.from(this.#list.memory.subarray(offset, offset + length)) };
+      (writers[index] as BatchWriter).writeRest(copy.bytes.subarray(taken[index]));
+    }
+    writers.length = this.#used = 0;
     this.#latest = undefined;
   }
 
-  /** A copy of what the socket did not take of a write, if anything. An ordinary write of that meets any error. */
-  rest(index: number): Buffer | undefined {
-    const taken = this.#taken[index] as number;
-    const length = this.#lengths[index] as number;
-    if (taken === length) return undefined;
-    const offset = this.#offsets[index] as number;
-    return Buffer.from(this.#list.memory.subarray(offset + taken, offset + length));
+  #copy(bytes: Buffer | string): void {
+    if (typeof bytes === 'string') this.#list.memory.write(bytes, this.#used, bytes.length, 'latin1');
+    else this.#list.memory.set(bytes, this.#used);
+    this.#used += bytes.length;
   }
 }

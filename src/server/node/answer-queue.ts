@@ -1,24 +1,64 @@
-import type { ServerResponse } from 'node:http';
+import { ServerResponse } from 'node:http';
 
+import { beginDirectWrite, descriptorOf } from '../../transport/direct-write.js';
+import { WriteBatch, type BatchWriter } from '../../transport/write-batch.js';
 import { monotonicNow, setSharedImmediate, withoutContext } from '../../types/scheduling.js';
 
 /** The longest that answers gather, in milliseconds, so that slow handlers do not hold up quick ones. */
 const MAX_WAIT = 1;
+const end: unknown = Reflect.get(ServerResponse.prototype, 'end');
 
-/**
- * Writes the small answers of one turn together, after its requests have been read, as the outbox does for
- * messages. Under load that serves about a tenth more requests than reading and writing by turns.
- */
+/** Node keeps the head that `writeHead` made, and whether it is out, in members that are not public. */
+type StoredHead = ServerResponse & { _header?: unknown; _headerSent?: unknown };
+
+/** A whole response whose head Node has stored. */
+class Answer implements BatchWriter {
+  readonly #response: StoredHead;
+  #body: string | Buffer | undefined;
+
+  constructor(response: ServerResponse, body: string | Buffer) {
+    this.#response = response;
+    this.#body = body;
+  }
+
+  /** Adds head and body to the batch in Node's place, unless somebody else may be watching its writes. */
+  stage(batch: WriteBatch): void {
+    const response = this.#response;
+    const { socket, _header: head } = response;
+    if (!socket || typeof head !== 'string' || response._headerSent !== false || response.end !== end) return;
+    const fd = socket.writable && !response.chunkedEncoding ? descriptorOf(socket) : -1;
+    const body = this.#body as string | Buffer;
+    const bytes =
+      typeof body === 'string' && Buffer.byteLength(body) !== body.length ? Buffer.from(body) : body;
+    if (!beginDirectWrite(socket, fd) || !batch.add(this, fd, bytes, head)) return;
+    response._headerSent = true;
+    this.#body = undefined;
+  }
+
+  writeRest(bytes: Buffer): void {
+    this.#response.socket?.write(bytes);
+  }
+
+  /** Node writes whatever the batch has not, and finishes the response. */
+  end(): void {
+    this.#response.end(this.#body);
+  }
+}
+
+/** Writes the small answers of one turn together, after its requests have been read, as the outbox does for messages. */
 export class AnswerQueue {
-  #responses: ServerResponse[] = [];
-  #bodies: string[] = [];
+  readonly #batchWrites: boolean;
+  #answers: Answer[] = [];
   #since = 0;
   #scheduled = false;
 
-  add(response: ServerResponse, body: string): void {
+  constructor(batchWrites: boolean) {
+    this.#batchWrites = batchWrites;
+  }
+
+  add(response: ServerResponse, body: string | Buffer): void {
     const now = monotonicNow();
-    if (this.#responses.push(response) === 1) this.#since = now;
-    this.#bodies.push(body);
+    if (this.#answers.push(new Answer(response, body)) === 1) this.#since = now;
     if (now - this.#since > MAX_WAIT) return this.flush();
     if (this.#scheduled) return;
     this.#scheduled = true;
@@ -26,10 +66,10 @@ export class AnswerQueue {
   }
 
   flush(): void {
-    const [responses, bodies] = [this.#responses, this.#bodies];
-    this.#responses = [];
-    this.#bodies = [];
-    if (responses.length > 0) withoutContext(endAll, responses, bodies);
+    const answers = this.#answers;
+    if (answers.length === 0) return;
+    this.#answers = [];
+    withoutContext(writeAll, answers, this.#batchWrites && WriteBatch.shared());
   }
 
   readonly #endTurn = (): void => {
@@ -38,6 +78,10 @@ export class AnswerQueue {
   };
 }
 
-function endAll(responses: ServerResponse[], bodies: string[]): void {
-  responses.forEach((response, index) => response.end(bodies[index]));
+function writeAll(answers: Answer[], batch: WriteBatch | string | false): void {
+  if (typeof batch === 'object') {
+    for (const answer of answers) answer.stage(batch);
+    batch.submit();
+  }
+  for (const answer of answers) answer.end();
 }

@@ -4,6 +4,7 @@ import { Server, type Socket } from 'node:net';
 
 import { TidewireError } from '../../types/errors.js';
 import type { BackendHost, Listener, NodeServer } from '../backend.js';
+import { AnswerQueue } from './answer-queue.js';
 import { NodeExchange } from './exchange.js';
 import { exchangeFor } from './http2-exchange.js';
 import { declineEarly, declineUpgrade, isWebSocketHandshake, UpgradeExchange } from './upgrade-exchange.js';
@@ -23,7 +24,7 @@ export function attach(host: BackendHost, shared: NodeServer): Listener {
     throw new TidewireError('ERR_INVALID_ARGUMENT', `attach takes a Node HTTP server: ${hint}`);
   }
   const server = shared as Server;
-  const state = { stopping: false };
+  const state = { stopping: false, answers: new AnswerQueue(host.batchWrites) };
   let attached = true;
 
   function takesRequest(held: boolean, request: IncomingMessage, response: ServerResponse): boolean {

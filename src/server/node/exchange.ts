@@ -4,7 +4,7 @@ import type { Readable } from 'node:stream';
 
 import { beginDirectWrite, writeDirectly } from '../../transport/direct-write.js';
 import type { Upgraded, UpgradeTerms } from '../../transport/sink.js';
-import type { WriteBatch } from '../../transport/write-batch.js';
+import type { BatchWriter, WriteBatch } from '../../transport/write-batch.js';
 import type { Exchange, ExchangeWatcher, RawExchange } from '../backend.js';
 import { Raw } from '../raw.js';
 import type { AnswerQueue } from './answer-queue.js';
@@ -19,8 +19,10 @@ import { occupy, vacate, type PendingResponse } from './sockets.js';
 export interface ListenerState {
   /** Answers tell the client not to use the connection again. */
   stopping: boolean;
-  /** Only on a plain TCP listener of our own. */
-  answers?: AnswerQueue;
+  /** Missing under TLS, where there is nothing to gain. */
+  answers?: AnswerQueue | undefined;
+  /** Set if the server is ours. On another, only the answers that did not come at once are queued. */
+  own?: boolean;
 }
 
 /** A socket with nothing waiting takes an answer of this many characters at once. */
@@ -127,18 +129,19 @@ export class NodeExchange implements Exchange, PendingResponse {
     this.writeHead(status, headers);
     // Node joins head and text in the text's encoding, which would mangle a header beyond ASCII.
     const sent = typeof body === 'string' && !isAscii(headers) ? Buffer.from(body) : body;
-    const { answers, stopping } = this.#state;
-    const small = typeof sent === 'string' && sent.length <= SMALL_ANSWER;
+    const { answers, stopping, own } = this.#state;
+    const small = sent !== undefined && sent.length <= SMALL_ANSWER;
+    const watched = this.watcher !== undefined;
     if (
       answers &&
       small &&
+      (own ?? watched) &&
       !stopping &&
-      !this.watcher &&
       !this.#exposed &&
       response.socket?.writableLength === 0
     ) {
       answers.add(response, sent);
-      return true;
+      return !watched;
     }
     response.end(sent);
     return response.writableFinished;
@@ -162,9 +165,9 @@ export class NodeExchange implements Exchange, PendingResponse {
     return false;
   }
 
-  stage(batch: WriteBatch, bytes: Buffer): boolean {
+  stage(batch: WriteBatch, writer: BatchWriter, bytes: Buffer): boolean {
     const fd = this.#descriptorFor(bytes);
-    return beginDirectWrite(this.request.socket, fd) && batch.add(fd, chunkOf(bytes));
+    return beginDirectWrite(this.request.socket, fd) && batch.add(writer, fd, chunkOf(bytes));
   }
 
   /** Writes the rest of a chunk that is already framed. */

@@ -69,6 +69,7 @@ function createNodeServer(limits: Limits, tls: TlsOptions | undefined, http2: bo
 
 class NodeListener implements Listener {
   stopping = false;
+  readonly own = true;
   readonly answers: AnswerQueue | undefined;
   readonly #server: Server;
   readonly #sessions: Http2Sessions;
@@ -81,7 +82,7 @@ class NodeListener implements Listener {
     const idle = (this.#idle = new IdleSockets(host.wheel, host.limits.keepAliveTimeout));
     this.#server = server;
     this.#sessions = new Http2Sessions(host.limits.keepAliveTimeout);
-    this.answers = secure ? undefined : new AnswerQueue();
+    this.answers = secure ? undefined : new AnswerQueue(host.batchWrites);
     server.on(secure ? 'secureConnection' : 'connection', (socket: Socket) => {
       if ((socket as Partial<TLSSocket>).alpnProtocol === 'h2') return;
       // Under TLS too, a client of HTTP/1 may finish sending before its response.

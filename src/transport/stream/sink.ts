@@ -1,12 +1,12 @@
 import { closeReason, type CloseReason } from '../close-reasons.js';
 import type { Sink, SinkOwner } from '../sink.js';
-import type { WriteBatch } from '../write-batch.js';
+import type { BatchWriter, WriteBatch } from '../write-batch.js';
 
 /** The body of an HTTP answer whose head is out. */
 export interface ResponseStream {
   watch(watcher: { written(): void; ended(complete: boolean): void }): void;
   write(bytes: Buffer): boolean;
-  stage?(batch: WriteBatch, bytes: Buffer): boolean;
+  stage?(batch: WriteBatch, writer: BatchWriter, bytes: Buffer): boolean;
   writeRest?(bytes: Buffer): boolean;
   end(last?: Buffer): void;
   abort(): void;
@@ -31,8 +31,8 @@ export class StreamSink implements Sink {
     return this.#response.write(bytes);
   }
 
-  stage(batch: WriteBatch, bytes: Buffer | string): boolean {
-    return typeof bytes !== 'string' && this.#response.stage?.(batch, bytes) === true;
+  stage(batch: WriteBatch, writer: BatchWriter, bytes: Buffer | string): boolean {
+    return typeof bytes !== 'string' && this.#response.stage?.(batch, writer, bytes) === true;
   }
 
   putRest(bytes: Buffer): boolean {

@@ -1,3 +1,4 @@
+import { WRITE_SIZE } from '../limits.js';
 import { cutText } from '../payload.js';
 
 /** First bytes of a final frame: RFC 6455, section 5.2. */
@@ -40,16 +41,21 @@ export function buildFrame(first: number, payload: string | Buffer, length: numb
 const SHORT_HEADERS = Array.from({ length: 126 }, (_, length) => String.fromCharCode(TEXT, length));
 
 /**
- * An uncompressed text frame, with an ASCII `prefix` before the text. One of short ASCII text is a string, with
- * one byte in each character.
+ * An uncompressed text frame, with an ASCII `prefix` before the text. One of ASCII text that fits a write is a
+ * string, with one byte in each character, and so needs no buffer of its own.
  */
 export function textFrame(text: string, prefix = ''): Buffer | string {
   const size = Buffer.byteLength(text);
   const length = prefix.length + size;
-  if (size !== text.length || length > 1024) return buildFrame(TEXT, prefix + text, length);
-  return (
-    (SHORT_HEADERS[length] ?? String.fromCharCode(TEXT, 126, length >> 8, length & 0xff)) + prefix + text
-  );
+  if (size !== text.length || length > WRITE_SIZE - 10) return buildFrame(TEXT, prefix + text, length);
+  return (SHORT_HEADERS[length] ?? longHeader(length)) + prefix + text;
+}
+
+function longHeader(length: number): string {
+  const [high, low] = [(length >> 8) & 0xff, length & 0xff];
+  return length < 65536
+    ? String.fromCharCode(TEXT, 126, high, low)
+    : String.fromCharCode(TEXT, 127, 0, 0, 0, 0, 0, length >> 16, high, low);
 }
 
 export function controlFrame(first: number, payload: Buffer): Buffer {

@@ -5,7 +5,7 @@ import { chosenReason, closeReason, type CloseReason } from '../close-reasons.js
 import { descriptorOf, beginDirectWrite, writeDirectly } from '../direct-write.js';
 import { readIntoSharedBuffer } from '../shared-read.js';
 import type { Sink, WebSocketOwner } from '../sink.js';
-import type { WriteBatch } from '../write-batch.js';
+import type { BatchWriter, WriteBatch } from '../write-batch.js';
 import { FrameReader, type FrameListener, type ReaderTerms } from './frame-reader.js';
 import { closeFrame, controlFrame, PONG } from './frames.js';
 import type { Inflater } from './inflater.js';
@@ -81,8 +81,8 @@ export class SocketSink implements Sink, FrameListener {
     return taken === bytes.length || this.putRest(bytes.subarray(taken));
   }
 
-  stage(batch: WriteBatch, bytes: Buffer | string): boolean {
-    return beginDirectWrite(this.#socket, this.#fd) && batch.add(this.#fd, bytes);
+  stage(batch: WriteBatch, writer: BatchWriter, bytes: Buffer | string): boolean {
+    return beginDirectWrite(this.#socket, this.#fd) && batch.add(writer, this.#fd, bytes);
   }
 
   putRest(bytes: Buffer): boolean {
