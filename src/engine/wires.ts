@@ -42,7 +42,7 @@ class SocketWire extends PacketWire {
   override encode(message: Message): Frame {
     // The usual case, with no packet and no second message in between.
     if (this.#base !== plainWire || typeof message.data !== 'string') return super.encode(message);
-    return new Frame(textFrame(message.data, '4'), message);
+    return textFrame(message, message.data, '4');
   }
 
   frame(packet: Packet): Frame {

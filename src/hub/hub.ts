@@ -22,7 +22,7 @@ import {
   type Subscription,
   type SubscriptionOwner,
 } from './subscription.js';
-import { checkTopic, topicList } from './topics.js';
+import { checkTopic, listKey, topicList } from './topics.js';
 
 export interface HubOptions {
   /** Keeps messages for subscribers that resume: `true`, a count for each topic, or limits. Off by default. */
@@ -63,6 +63,7 @@ export interface HubEvents {
   state: [state: HubState, error: Error | undefined];
 }
 
+const READ_OPTIONS = ['after', 'wait', 'limit', 'signal'];
 const PUBLISH_OPTIONS = ['except', 'idempotencyKey'];
 
 /**
@@ -183,7 +184,7 @@ export class Hub extends ReportingEmitter<HubEvents> {
 
   /** Ends the subscription that was made with these topics, and tells whether there was one. */
   unsubscribe(topics: string | readonly string[], subscriber: Subscriber): boolean {
-    const feed = this.#feeds.get(JSON.stringify(topicList(topics)));
+    const feed = this.#feeds.get(listKey(topicList(topics)));
     const subscription = this.#members.get(subscriber)?.find((own) => own.feed === feed);
     subscription?.unsubscribe();
     return subscription !== undefined;
@@ -201,7 +202,7 @@ export class Hub extends ReportingEmitter<HubEvents> {
    * app.get('/poll', (ctx) => hub.read('news', { after: ctx.query.get('after'), wait: 25_000, signal: ctx }));
    */
   async read(topics: string | readonly string[], options: ReadOptions = {}): Promise<Batch> {
-    knownOptions('read', options, ['after', 'wait', 'limit', 'signal']);
+    knownOptions('read', options, READ_OPTIONS);
     const wait = wholeNumber('wait', options.wait ?? 0, 0, MAX_DELAY);
     const limit = wholeNumber('limit', options.limit ?? 1000, 1);
     const feed = this.#feedFor(topics, options.after);
@@ -268,16 +269,16 @@ export class Hub extends ReportingEmitter<HubEvents> {
     this.#checkOpen();
     const topics = topicList(names);
     if (after !== undefined) checkCursor(after);
-    const key = JSON.stringify(topics);
+    const key = listKey(topics);
     let feed = this.#feeds.get(key);
     if (feed) return feed;
-    this.#feeds.set(key, (feed = new Feed(topics.map(ownString), this.#broker, this.#owner)));
+    this.#feeds.set(ownString(key), (feed = new Feed(topics.map(ownString), this.#broker, this.#owner)));
     for (const topic of feed.topics) this.#topics.set(topic, (this.#topics.get(topic) ?? 0) + 1);
     return feed;
   }
 
   #retired({ topics }: Feed): void {
-    this.#feeds.delete(JSON.stringify(topics));
+    this.#feeds.delete(listKey(topics));
     for (const topic of topics) {
       const feeds = (this.#topics.get(topic) as number) - 1;
       if (feeds > 0) this.#topics.set(topic, feeds);

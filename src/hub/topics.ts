@@ -18,6 +18,12 @@ export function topicList(topics: string | readonly string[]): string[] {
   throw invalid(`${list.length} topics were named; one cursor follows from 1 to ${MAX_TOPICS}`);
 }
 
+/** A name that no other sorted list has. */
+export function listKey(topics: readonly string[]): string {
+  const [first = ''] = topics;
+  return topics.length === 1 && !first.startsWith('[') ? first : JSON.stringify(topics);
+}
+
 /** 32-bit FNV-1a over UTF-16 code units. Part of the cursor format: it must never change. */
 export function hashTopic(topic: string): number {
   let hash = 0x811c9dc5;

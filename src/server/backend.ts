@@ -47,6 +47,8 @@ export interface RawExchange {
 export interface ExchangeWatcher {
   /** The last `write` has been taken by the socket. */
   written(): void;
+  /** The socket has not taken an answer for which `respond` returned true. */
+  stalled?(): void;
   /** Called once. `complete` tells that the whole answer went out. */
   ended(complete: boolean): void;
 }

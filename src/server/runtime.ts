@@ -3,6 +3,7 @@ import type { Connection } from '../transport/connection.js';
 import { Host } from '../transport/host.js';
 import { WebSocketWires } from '../transport/websocket/wires.js';
 import { Wheel } from '../transport/wheel.js';
+import { IndexedSet } from '../types/indexed-set.js';
 import { requestAborted } from './http-error.js';
 import type { Limits, Settings } from './options.js';
 import { pace } from './pace.js';
@@ -32,7 +33,7 @@ export class Runtime {
   readonly connected: RuntimeHooks['connected'];
   readonly report: RuntimeHooks['report'];
   /** The requests that outlived the call that began them. */
-  readonly pending = new Set<Responder>();
+  readonly pending = new IndexedSet<Responder>();
   readonly guests = new Set<Guest>();
   closing = false;
   readonly #idleWaiters: (() => void)[] = [];

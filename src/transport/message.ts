@@ -16,6 +16,8 @@ export class Frame {
    * frames are cheaper to make and join that way than as a buffer each.
    */
   bytes: Buffer | string | undefined;
+  /** The same bytes in two parts, if they are a long string. Writing those apart spares joining them. */
+  parts: { head: string; text: string } | undefined;
   /** The run that holds this frame alone. */
   opening: Run | undefined;
   /** Set while `bytes` is missing. */

@@ -92,8 +92,10 @@ export class Outbox implements Alarm, BatchWriter {
   /** Adds this turn's frames to a batch, in place of `flush`. False if they must go by themselves. */
   stage(batch: WriteBatch): boolean {
     const run = this.#run;
-    const bytes = this.#held === 0 ? run?.bytes : undefined;
-    if (!run || bytes === undefined || !this.sink.stage?.(batch, this, bytes)) return false;
+    if (run === undefined || this.#held > 0) return false;
+    const parts = run.size === run.frame.size ? run.frame.parts : undefined;
+    const bytes = parts ? parts.text : run.bytes;
+    if (bytes === undefined || !this.sink.stage?.(batch, this, bytes, parts?.head)) return false;
     this.#takeRun(run);
     return true;
   }

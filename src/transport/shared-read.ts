@@ -6,7 +6,7 @@ import { ON_NODE } from './direct-write.js';
 // sets what that option sets. Those members are not public API: without them, `data` events do the same.
 
 /** Larger than a read of Node's, so that more messages arrive whole. */
-const buffer = Buffer.allocUnsafeSlow(256 * 1024);
+export const readBuffer: Buffer = Buffer.allocUnsafeSlow(256 * 1024);
 
 const members = Object.getOwnPropertySymbols(new Socket());
 const [BUFFER, CALLBACK] = ['kBuffer', 'kBufferCb'].map((name) =>
@@ -25,8 +25,8 @@ export function readIntoSharedBuffer(
   // Under TLS, a write to one socket can make it read, while a handler is still using another's bytes.
   const plain = ON_NODE && socket.constructor === Socket && socket.listenerCount('data') === 0;
   if (!plain || !BUFFER || !CALLBACK || !own._handle?.useUserBuffer) return false;
-  own[BUFFER] = buffer;
+  own[BUFFER] = readBuffer;
   own[CALLBACK] = onRead;
-  own._handle.useUserBuffer(buffer);
+  own._handle.useUserBuffer(readBuffer);
   return true;
 }

@@ -11,8 +11,8 @@ export interface Sink {
    * `owner.onWritten()` once it has, and is given nothing until then.
    */
   put(bytes: Buffer): boolean;
-  /** Adds the write to a batch in place of `put`, if it can. A string has one byte in each character. */
-  stage?(batch: WriteBatch, writer: BatchWriter, bytes: Buffer | string): boolean;
+  /** Adds the write of `head` and `bytes` to a batch in place of `put`, if it can. A string has one byte in each character. */
+  stage?(batch: WriteBatch, writer: BatchWriter, bytes: Buffer | string, head?: string): boolean;
   /** As `put`, for what the socket did not take of a staged write. */
   putRest?(bytes: Buffer): boolean;
   /** Closes in the wire's orderly way. Called once, after the last write. */

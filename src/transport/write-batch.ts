@@ -27,6 +27,7 @@ export class WriteBatch {
   readonly #lengths = new Int32Array(CAPACITY);
   /** The bytes that were copied last, and where they start. */
   #latest: Buffer | string | undefined;
+  #latestHead = '';
   #offset = 0;
   #used = 0;
 
@@ -52,9 +53,10 @@ export class WriteBatch {
   add(writer: BatchWriter, fd: number, bytes: Buffer | string, head = ''): boolean {
     const length = head.length + bytes.length;
     if (length > WRITE_SIZE) return false;
-    if (head !== '' || bytes !== this.#latest) {
+    if (head !== this.#latestHead || bytes !== this.#latest) {
       this.#offset = this.#used;
-      this.#latest = head === '' ? bytes : undefined;
+      this.#latest = bytes;
+      this.#latestHead = head;
       if (head !== '') this.#copy(head);
       this.#copy(bytes);
     }

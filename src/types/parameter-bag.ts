@@ -14,10 +14,10 @@ export type ParameterInit =
  * query.getAll('tag'); // ['a', 'b']
  */
 export class ParameterBag implements Iterable<[string, string]> {
-  readonly #lists = new Map<string, string[]>();
+  readonly #lists: Map<string, string[]>;
 
   constructor(init?: ParameterInit) {
-    if (init) this.merge(init);
+    this.#lists = init ? this.#collect(init) : new Map<string, string[]>();
   }
 
   static fromJSON<Bag>(this: new (init: ParameterInit) => Bag, json: string): Bag {

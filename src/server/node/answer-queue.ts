@@ -3,6 +3,7 @@ import { ServerResponse } from 'node:http';
 import { beginDirectWrite, descriptorOf } from '../../transport/direct-write.js';
 import { WriteBatch, type BatchWriter } from '../../transport/write-batch.js';
 import { monotonicNow, setSharedImmediate, withoutContext } from '../../types/scheduling.js';
+import type { ExchangeWatcher } from '../backend.js';
 
 /** The longest that answers gather, in milliseconds, so that slow handlers do not hold up quick ones. */
 const MAX_WAIT = 1;
@@ -14,11 +15,13 @@ type StoredHead = ServerResponse & { _header?: unknown; _headerSent?: unknown };
 /** A whole response whose head Node has stored. */
 class Answer implements BatchWriter {
   readonly #response: StoredHead;
+  readonly #watcher: ExchangeWatcher | undefined;
   #body: string | Buffer | undefined;
 
-  constructor(response: ServerResponse, body: string | Buffer) {
+  constructor(response: ServerResponse, body: string | Buffer, watcher: ExchangeWatcher | undefined) {
     this.#response = response;
     this.#body = body;
+    this.#watcher = watcher;
   }
 
   /** Adds head and body to the batch in Node's place, unless somebody else may be watching its writes. */
@@ -41,7 +44,7 @@ class Answer implements BatchWriter {
 
   /** Node writes whatever the batch has not, and finishes the response. */
   end(): void {
-    this.#response.end(this.#body);
+    if (!this.#response.end(this.#body).writableFinished) this.#watcher?.stalled?.();
   }
 }
 
@@ -56,9 +59,9 @@ export class AnswerQueue {
     this.#batchWrites = batchWrites;
   }
 
-  add(response: ServerResponse, body: string | Buffer): void {
+  add(response: ServerResponse, body: string | Buffer, watcher: ExchangeWatcher | undefined): void {
     const now = monotonicNow();
-    if (this.#answers.push(new Answer(response, body)) === 1) this.#since = now;
+    if (this.#answers.push(new Answer(response, body, watcher)) === 1) this.#since = now;
     if (now - this.#since > MAX_WAIT) return this.flush();
     if (this.#scheduled) return;
     this.#scheduled = true;

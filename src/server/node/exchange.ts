@@ -140,8 +140,8 @@ export class NodeExchange implements Exchange, PendingResponse {
       !this.#exposed &&
       response.socket?.writableLength === 0
     ) {
-      answers.add(response, sent);
-      return !watched;
+      answers.add(response, sent, this.watcher);
+      return true;
     }
     response.end(sent);
     return response.writableFinished;

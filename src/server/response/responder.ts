@@ -51,6 +51,7 @@ const BYTES_TYPE = 'application/octet-stream';
 /** Writes one HTTP answer: once, with backpressure, and under the deadline for a stalled reader. */
 export class Responder implements Alarm, ExchangeWatcher {
   due = 0;
+  setIndex = -1;
   /** 0 until it is set. */
   status = 0;
   /** The chain has ended, so a write now comes from a stray callback, where a throw would end the process. */
@@ -220,6 +221,10 @@ export class Responder implements Alarm, ExchangeWatcher {
     this.#wake?.();
   }
 
+  stalled(): void {
+    this.#awaitReader();
+  }
+
   ended(complete: boolean): void {
     this.#end(complete ? undefined : requestAborted());
   }
@@ -260,8 +265,8 @@ export class Responder implements Alarm, ExchangeWatcher {
 
   #sent(flushed: boolean): void {
     this.#claimed = true;
-    if (flushed && !this.#watching) this.#end(undefined);
-    else this.#awaitReader();
+    if (!flushed) this.#awaitReader();
+    else if (!this.#watching) this.#end(undefined);
   }
 
   async #sendSlowly(

@@ -1,4 +1,5 @@
 import { WRITE_SIZE } from '../limits.js';
+import { Frame, type Message } from '../message.js';
 import { cutText } from '../payload.js';
 
 /** First bytes of a final frame: RFC 6455, section 5.2. */
@@ -41,14 +42,18 @@ export function buildFrame(first: number, payload: string | Buffer, length: numb
 const SHORT_HEADERS = Array.from({ length: 126 }, (_, length) => String.fromCharCode(TEXT, length));
 
 /**
- * An uncompressed text frame, with an ASCII `prefix` before the text. One of ASCII text that fits a write is a
- * string, with one byte in each character, and so needs no buffer of its own.
+ * An uncompressed frame of a message's `text`, with an ASCII `prefix` before it. One of ASCII text that fits a write is
+ * a string, with one byte in each character, and so needs no buffer of its own.
  */
-export function textFrame(text: string, prefix = ''): Buffer | string {
+export function textFrame(message: Message, text: string, prefix = ''): Frame {
   const size = Buffer.byteLength(text);
   const length = prefix.length + size;
-  if (size !== text.length || length > WRITE_SIZE - 10) return buildFrame(TEXT, prefix + text, length);
-  return (SHORT_HEADERS[length] ?? longHeader(length)) + prefix + text;
+  if (size !== text.length || length > WRITE_SIZE - 10)
+    return new Frame(buildFrame(TEXT, prefix + text, length), message);
+  const head = (SHORT_HEADERS[length] ?? longHeader(length)) + prefix;
+  const frame = new Frame(head + text, message);
+  if (length > 1024) frame.parts = { head, text };
+  return frame;
 }
 
 function longHeader(length: number): string {

@@ -81,8 +81,8 @@ export class SocketSink implements Sink, FrameListener {
     return taken === bytes.length || this.putRest(bytes.subarray(taken));
   }
 
-  stage(batch: WriteBatch, writer: BatchWriter, bytes: Buffer | string): boolean {
-    return beginDirectWrite(this.#socket, this.#fd) && batch.add(writer, this.#fd, bytes);
+  stage(batch: WriteBatch, writer: BatchWriter, bytes: Buffer | string, head?: string): boolean {
+    return beginDirectWrite(this.#socket, this.#fd) && batch.add(writer, this.#fd, bytes, head);
   }
 
   putRest(bytes: Buffer): boolean {

@@ -1,13 +1,13 @@
-import { endianness } from 'node:os';
+import { readBuffer } from '../shared-read.js';
 
-/** Below this many bytes, making a view of words costs more than it saves. */
-const MIN_FOR_WORDS = 48;
-const LITTLE_ENDIAN = endianness() === 'LE';
+/** Below this many bytes, lining up with words costs more than it saves. */
+const MIN_FOR_WORDS = 32;
 
-/** The view of the memory that was unmasked last. Most reads land in one shared buffer. */
-let viewed: Buffer | undefined;
-let words: Int32Array = new Int32Array(0);
-let viewedOffset = 0;
+/** Most reads land in this memory, whose view is made once. */
+const readWords = new BigInt64Array(readBuffer.buffer);
+/** The key twice, as bytes and as one word. */
+const keyBytes = new DataView(new ArrayBuffer(8));
+const keyWord = new BigInt64Array(keyBytes.buffer);
 
 /** The four bytes at `at` as a masking key, with the first in the lowest bits. */
 export function maskAt(bytes: Buffer, at: number): number {
@@ -21,16 +21,17 @@ export function maskAt(bytes: Buffer, at: number): number {
 
 /** Unmasks bytes in place: RFC 6455, section 5.3. Returns the key turned to where the next byte continues. */
 export function unmask(bytes: Buffer, start: number, end: number, key: number): number {
-  if (end - start < MIN_FOR_WORDS || !LITTLE_ENDIAN) return unmaskBytes(bytes, start, end, key);
-  if (bytes !== viewed) {
-    viewed = bytes;
-    viewedOffset = bytes.byteOffset;
-    words = new Int32Array(bytes.buffer, 0, bytes.buffer.byteLength >> 2);
-  }
-  const [first, last] = [(viewedOffset + start + 3) >> 2, (viewedOffset + end) >> 2];
-  const aligned = unmaskBytes(bytes, start, 4 * first - viewedOffset, key);
-  unmaskWords(words, first, last, aligned);
-  return unmaskBytes(bytes, 4 * last - viewedOffset, end, aligned);
+  const shared = bytes === readBuffer;
+  if (end - start < (shared ? 1 : 4) * MIN_FOR_WORDS) return unmaskBytes(bytes, start, end, key);
+  const offset = shared ? 0 : bytes.byteOffset;
+  const first = Math.ceil((offset + start) / 8);
+  const last = Math.floor((offset + end) / 8);
+  const aligned = unmaskBytes(bytes, start, 8 * first - offset, key);
+  keyBytes.setInt32(0, aligned, true);
+  keyBytes.setInt32(4, aligned, true);
+  if (shared) unmaskWords(readWords, first, last);
+  else unmaskWords(new BigInt64Array(bytes.buffer, 0, last), first, last);
+  return unmaskBytes(bytes, 8 * last - offset, end, aligned);
 }
 
 function unmaskBytes(bytes: Buffer, start: number, end: number, key: number): number {
@@ -42,13 +43,14 @@ function unmaskBytes(bytes: Buffer, start: number, end: number, key: number): nu
   return turned;
 }
 
-function unmaskWords(view: Int32Array, first: number, last: number, key: number): void {
+function unmaskWords(words: BigInt64Array, first: number, last: number): void {
+  const key = keyWord[0] as bigint;
   let at = first;
   for (; at + 4 <= last; at += 4) {
-    (view[at] as number) ^= key;
-    (view[at + 1] as number) ^= key;
-    (view[at + 2] as number) ^= key;
-    (view[at + 3] as number) ^= key;
+    (words[at] as bigint) ^= key;
+    (words[at + 1] as bigint) ^= key;
+    (words[at + 2] as bigint) ^= key;
+    (words[at + 3] as bigint) ^= key;
   }
-  for (; at < last; at++) (view[at] as number) ^= key;
+  for (; at < last; at++) (words[at] as bigint) ^= key;
 }

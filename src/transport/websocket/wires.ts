@@ -24,10 +24,9 @@ const opcode = (message: Message): number =>
 export const plainWire: Wire = {
   encode(message) {
     const { data } = message;
-    return new Frame(
-      typeof data === 'string' ? textFrame(data) : buildFrame(opcode(message), data, data.length),
-      message,
-    );
+    return typeof data === 'string'
+      ? textFrame(message, data)
+      : new Frame(buildFrame(opcode(message), data, data.length), message);
   },
 };
 
