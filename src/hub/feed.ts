@@ -38,7 +38,7 @@ export class Feed implements TopicListener {
   readonly codec: CursorCodec;
   /** The position of each topic, in the order of `topics`. */
   readonly positions: Position[] = [];
-  /** The readings that long-polls may join, by their limit and cursor. */
+  /** The readings that long-polls may join, by their cursor. */
   readonly readings = new Map<string, Reading>();
   readonly taps = new Set<Tap>();
   /** The answer that the long-polls of this turn got. */

@@ -30,8 +30,9 @@ export class Reading implements FeedUser {
   ): Promise<Batch> {
     const patience = signal?.aborted ? 0 : wait;
     // One who does not wait must see all that was published before, and so asks the broker itself.
-    const key = after === undefined || patience === 0 ? undefined : `${count} ${after}`;
-    const shared = key === undefined ? undefined : feed.readings.get(key);
+    const key = patience === 0 ? undefined : after;
+    const found = key === undefined ? undefined : feed.readings.get(key);
+    const shared = found && found.#limit.count === count ? found : undefined;
     if (shared && shared.#answer) return Promise.resolve(shared.#answer);
     const reading = shared ?? new Reading(feed, after, count, key);
     const poll = new LongPoll(reading, patience, signal);

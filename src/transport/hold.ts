@@ -4,7 +4,8 @@ export class Hold {
   #listeners: (() => void)[] = [];
 
   addEventListener(_: 'abort', listener: () => void): void {
-    this.#listeners = this.#listeners.concat(listener);
+    // Nearly always there is one, for which `push` would make room for seventeen.
+    this.#listeners = this.#listeners.length === 0 ? [listener] : [...this.#listeners, listener];
   }
 
   removeEventListener(_: 'abort', listener: () => void): void {

@@ -172,6 +172,28 @@ describe('MemoryBroker, and brokers made from it', () => {
     assert.equal((await session.inbox.take(5000)).length, 5000);
   });
 
+  it('gives long-polls that come late the same answer, until there is more', async () => {
+    const hub = makeHub({ history: true });
+    const options = { after: await cursorOf(hub, 't'), wait: 10_000 };
+    hub.publish('t', 'a');
+    const first = await hub.read('t', options);
+    assert.equal(await hub.read('t', options), first);
+    hub.publish('t', 'b');
+    assert.deepEqual(dataOf(await hub.read('t', options)), ['a', 'b']);
+    assert.deepEqual(dataOf(await hub.read('t', { ...options, limit: 1 })), ['a']);
+    await nextTurn();
+    assert.equal(hub.stats.topics, 0);
+  });
+
+  it('keeps a list of topics apart from one topic that is named like it', async () => {
+    const hub = makeHub();
+    const [list, single] = [new Session(), new Session()];
+    hub.subscribe(['a', 'b'], list);
+    hub.subscribe('["a","b"]', single);
+    for (const topic of ['a', '["a","b"]']) await hub.publish(topic, topic);
+    assert.deepEqual([list.inbox.items, single.inbox.items], [['a'], ['["a","b"]']]);
+  });
+
   it('reads and writes cursor format 1', async () => {
     const hub = makeHub({ history: true });
     const [, epoch] = /^1\.l0y3wm\.([\w-]+)\.1$/.exec(await hub.publish('news', 'a'));

@@ -11,6 +11,7 @@ import { batches } from '../support/backend.js';
 import { afterTest } from '../support/cleanup.js';
 import { ndjson, rawWebSocket, sse, websocket } from '../support/clients.js';
 import { itUnless } from '../support/differences.js';
+import { rawSocket } from '../support/http.js';
 import { range } from '../support/inbox.js';
 import { recorder, serve } from '../support/server.js';
 import { certificate, tempFolder } from '../support/system.js';
@@ -90,10 +91,56 @@ describe('the writes of a turn', () => {
       );
   });
 
+  it('stay whole when a socket takes a long text in part', async () => {
+    const { join } = await start();
+    const peers = await several(3, join);
+    const text = (index) =>
+      range(40_000, (at) => at + index)
+        .join()
+        .slice(0, [1025, 65_535, 65_536, 200_000][index % 4]);
+    for (const { client } of peers) client.stall();
+    let sent = 0;
+    for (; peers.some(({ conn }) => conn.bufferedAmount === 0); await nextTurn(sent++)) {
+      const shared = text(sent);
+      for (const { conn } of peers) conn.send(shared);
+    }
+    for (const { client } of peers) client.flow();
+    const expected = range(sent, text);
+    for (const { client } of peers) assert.deepEqual(await client.messages.take(sent), expected);
+  });
+
+  itUnless('pipelining')(
+    'include small HTTP responses, whole and in order for a client that reads late',
+    async () => {
+      const { app, port } = await serve();
+      const body = (n) => `é${n}`.padEnd(2000, '.');
+      let [served, stalled] = [0, false];
+      app.get('/{n}', async (ctx) => {
+        served++;
+        stalled ||= ctx.raw.request.socket.writableLength > 0;
+        return body(await ctx.params.n);
+      });
+      const socket = (await rawSocket(port)).pause();
+      const ask = (n, more = '') => socket.write(`GET /${n} HTTP/1.1\r\nHost: a\r\n${more}\r\n`);
+      let asked = 0;
+      while (!stalled) {
+        assert.ok(asked < 20_000);
+        ask(asked++);
+        while (served < asked) await nextTurn();
+        await nextTurn();
+      }
+      ask(asked++, 'Connection: close\r\n');
+      const bodies = Buffer.from(await socket.resume().ended, 'latin1')
+        .toString()
+        .split(/HTTP\/1.1 200 .*?\r\n\r\n/s);
+      assert.deepEqual(bodies, ['', ...range(asked, body)]);
+    },
+  );
+
   it('reach all when they are more than one call holds', async () => {
     const { join } = await start();
-    const peers = await several(80, join);
-    const text = ({ id }) => id.repeat(800);
+    const peers = await several(300, join);
+    const text = ({ id }) => id.repeat(id < 'M' ? 800 : 1);
     for (const { conn } of peers) conn.send(text(conn));
     for (const { conn, client } of peers) assert.equal(await client.messages.next(), text(conn));
   });
