@@ -10,8 +10,8 @@ import { fromMsgpack } from 'tidewire/types';
 
 import { decodePayload, encodeBinaryPayload, encodePart } from '../../dist/engine/packets.js';
 import { partsOf } from '../../dist/transport/uws/parts.js';
+import { FrameReader as WebSocketReader } from '../../dist/transport/websocket/frame-reader.js';
 import { buildFrame } from '../../dist/transport/websocket/frames.js';
-import { SizeMeter } from '../../dist/transport/websocket/size-meter.js';
 import { FrameReader } from '../../dist/transport/webtransport/framing.js';
 import { frame, rawWebSocket } from '../support/clients.js';
 import { manualSession, startEngine } from '../support/engine.js';
@@ -48,29 +48,42 @@ describe('fuzzed WebSocket frames', () => {
     await fc.assert(property);
   });
 
-  it('are measured up to the first fragment that passes the limit', () => {
+  it('are measured up to the first fragment that passes the limit', async () => {
     const message = fc.array(fc.tuple(edgeSize, fc.boolean()), { minLength: 1, maxLength: 4 });
     const limits = fc.oneof(fc.nat(300), fc.nat(200_000));
-    const property = fc.property(fc.array(message, { maxLength: 4 }), limits, cuts, (list, limit, places) => {
-      const frames = [];
-      let expected = 0;
-      for (const fragments of list) {
-        for (const [index, [size, ping]] of fragments.entries()) {
-          if (ping) frames.push(frame(0x89, 'ping'));
-          frames.push(
-            frame(
-              (index === 0 ? 2 : 0) | (index === fragments.length - 1 ? 0x80 : 0),
-              Buffer.alloc(size, 0x82),
-            ),
-          );
-          if (expected <= limit) expected = (index === 0 ? 0 : expected) + size;
+    const property = fc.asyncProperty(
+      fc.array(message, { maxLength: 4 }),
+      limits,
+      cuts,
+      async (list, limit, places) => {
+        const frames = [];
+        let expected = 0;
+        for (const fragments of list) {
+          for (const [index, [size, ping]] of fragments.entries()) {
+            if (ping) frames.push(frame(0x89, 'ping'));
+            frames.push(
+              frame(
+                (index === 0 ? 2 : 0) | (index === fragments.length - 1 ? 0x80 : 0),
+                Buffer.alloc(size, 0x82),
+              ),
+            );
+            if (expected <= limit) expected = (index === 0 ? 0 : expected) + size;
+          }
         }
-      }
-      const meter = new SizeMeter();
-      for (const chunk of chunksOf(Buffer.concat(frames), places)) meter.scan(chunk, limit);
-      assert.equal(meter.declared, expected);
-    });
-    fc.assert(property);
+        let measured = 0;
+        const listener = {
+          onMessage: (data) => (measured = data.length),
+          onViolation: ({ error }) => (measured = parseInt(error.message)),
+          onPing() {},
+          onProgress() {},
+        };
+        const reader = new WebSocketReader(listener, { maxMessageSize: limit, maxFragments: 4 });
+        for (const chunk of chunksOf(Buffer.concat(frames), places)) reader.read(chunk, chunk.length);
+        while (reader.state === 'busy') await nextTurn();
+        assert.equal(measured, expected);
+      },
+    );
+    await fc.assert(property);
   });
 
   it('are taken apart for uWebSockets.js as they were joined, wherever a write ends', () => {

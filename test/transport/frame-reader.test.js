@@ -1,4 +1,4 @@
-// The reader needs no socket, so this is the one test that reaches past the package's entry points.
+// The reader needs no socket, so this test reaches past the package's entry points.
 import assert from 'node:assert/strict';
 import { createRequire } from 'node:module';
 import { constants, createDeflateRaw, deflateRawSync } from 'node:zlib';
