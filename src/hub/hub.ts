@@ -14,6 +14,7 @@ import { signalOf, type ReadOptions } from './long-poll.js';
 import { MemoryBroker } from './memory-broker.js';
 import { OutageFilter } from './outage-filter.js';
 import { Reading } from './reading.js';
+import { RecentAnswers } from './recent-answers.js';
 import { StartGate } from './start-gate.js';
 import {
   FeedSubscription,
@@ -84,6 +85,7 @@ export class Hub extends ReportingEmitter<HubEvents> {
   /** How many feeds have each topic. */
   readonly #topics = new Map<string, number>();
   readonly #gate = new StartGate();
+  readonly #answers = new RecentAnswers();
   readonly #outages = new OutageFilter();
   readonly #owner: SubscriptionOwner & FeedOwner = {
     removed: (subscription) => this.#removed(subscription),
@@ -205,10 +207,19 @@ export class Hub extends ReportingEmitter<HubEvents> {
     knownOptions('read', options, READ_OPTIONS);
     const wait = wholeNumber('wait', options.wait ?? 0, 0, MAX_DELAY);
     const limit = wholeNumber('limit', options.limit ?? 1000, 1);
-    const feed = this.#feedFor(topics, options.after);
+    const { after } = options;
+    // One who does not wait must see all that was published before, on any node, and so asks the broker itself.
+    const shares = wait > 0 && after !== undefined && this.#state !== 'closed';
+    const name = listKey(topicList(topics));
+    const recent = shares ? this.#answers.get(name, after, limit) : undefined;
+    if (recent) return recent;
+    const { generation } = this.#answers;
+    const feed = this.#feedFor(topics, after);
     this.#reads++;
     try {
-      return await Reading.read(feed, options.after, limit, wait, signalOf(options.signal));
+      const batch = await Reading.read(feed, after, limit, wait, signalOf(options.signal));
+      if (shares) this.#answers.set(name, after, limit, batch, generation);
+      return batch;
     } finally {
       this.#reads--;
     }
@@ -239,6 +250,7 @@ export class Hub extends ReportingEmitter<HubEvents> {
     const own = ownCopy(requireView(data));
     const except = options?.except?.id && ownString(options.except.id);
     const key = options?.idempotencyKey === undefined ? undefined : digestKey(topic, options.idempotencyKey);
+    this.#answers.clear();
     const position = await (this.#gate.holds(topic)
       ? this.#gate.hold(
           topic,
@@ -246,6 +258,7 @@ export class Hub extends ReportingEmitter<HubEvents> {
           async () => await this.#broker.publish(topic, own, except, key),
         )
       : this.#broker.publish(topic, own, except, key));
+    this.#answers.clear();
     this.#published++;
     return new CursorCodec([topic]).format([position]);
   }

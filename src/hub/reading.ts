@@ -18,8 +18,6 @@ export class Reading implements FeedUser {
   #polls: LongPoll[] = [];
   #tap: Tap | undefined;
   #ended = false;
-  /** Once it has one, until the end of that turn or the feed's next message. */
-  #answer: Batch | undefined;
 
   static read(
     feed: Feed,
@@ -33,7 +31,6 @@ export class Reading implements FeedUser {
     const key = patience === 0 ? undefined : after;
     const found = key === undefined ? undefined : feed.readings.get(key);
     const shared = found && found.#limit.count === count ? found : undefined;
-    if (shared && shared.#answer) return Promise.resolve(shared.#answer);
     const reading = shared ?? new Reading(feed, after, count, key);
     const poll = new LongPoll(reading, patience, signal);
     reading.#polls.push(poll);
@@ -111,25 +108,10 @@ export class Reading implements FeedUser {
   }
 
   #finish(outcome: Batch | Error): void {
-    const tap = this.#tap;
-    // Clients that come a moment after a message all ask for the same, and need not each go to the broker.
-    if (
-      tap &&
-      this.#key !== undefined &&
-      !this.#ended &&
-      outcome instanceof Batch &&
-      outcome.messages.length > 0
-    ) {
-      this.#answer = outcome;
-      setSharedImmediate((tap.wake = () => this.#leave()));
-    } else this.#leave();
-    for (const poll of this.#polls.splice(0)) poll.settle(outcome);
-  }
-
-  #leave(): void {
     const feed = this.#feed;
     if (this.#key !== undefined && feed.readings.get(this.#key) === this) feed.readings.delete(this.#key);
     if (this.#tap) feed.taps.delete(this.#tap);
     feed.leave(this);
+    for (const poll of this.#polls.splice(0)) poll.settle(outcome);
   }
 }

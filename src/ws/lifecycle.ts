@@ -54,7 +54,8 @@ export class WsLifecycle extends Lifecycle implements WebSocketOwner {
   setPaused(paused: boolean): void {
     if (this.readyState === 'closed') return;
     this.#paused = paused;
-    withoutContext(() => (paused ? this.outbox.sink.pause() : this.outbox.sink.resume()));
+    if (paused) queueSharedMicrotask(() => this.#paused && this.outbox.sink.pause());
+    else withoutContext(() => this.outbox.sink.resume());
   }
 
   /** `ws` writes within `send`, so what was sent just before still gets its chance. */

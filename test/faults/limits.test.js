@@ -137,6 +137,16 @@ const GATEWAY = {
 /** Rows that a test in another file tries: its file and its name. */
 const ELSEWHERE = {
   'Hub: age': ['../hub/hub.test.js', 'is bounded by age, with no gap for one who missed nothing'],
+  '`tidewire/ws`: maxBufferedAmount': [
+    '../ws/socket.test.js',
+    'closes a client that does not read with 1013, and calls each callback once, after send',
+  ],
+  ...Object.fromEntries(
+    ['maxBurstSize', 'burstTimeout', 'writeTimeout'].map((name) => [
+      `\`tidewire/ws\`: ${name}`,
+      ['../ws/socket.test.js', 'closes a client past each of its other limits'],
+    ]),
+  ),
 };
 
 describe('a limit, tried just under and far over', () => {

@@ -175,14 +175,13 @@ describe('MemoryBroker, and brokers made from it', () => {
   it('gives long-polls that come late the same answer, until there is more', async () => {
     const hub = makeHub({ history: true });
     const options = { after: await cursorOf(hub, 't'), wait: 10_000 };
-    hub.publish('t', 'a');
+    await hub.publish('t', 'a');
     const first = await hub.read('t', options);
     assert.equal(await hub.read('t', options), first);
     hub.publish('t', 'b');
     assert.deepEqual(dataOf(await hub.read('t', options)), ['a', 'b']);
     assert.deepEqual(dataOf(await hub.read('t', { ...options, limit: 1 })), ['a']);
-    await nextTurn();
-    assert.equal(hub.stats.topics, 0);
+    assert.deepEqual(dataOf(await hub.read('other', options)), []);
   });
 
   it('keeps a list of topics apart from one topic that is named like it', async () => {

@@ -78,7 +78,12 @@ export async function publishAll(hub, topic, payloads) {
 
 /** All that follows a cursor, with `GAP` for each gap. */
 export async function replay(hub, topics, after) {
-  const batch = await hub.read(topics, { after });
+  // After a failover, the connection for subscriptions can move a moment later than the one that has published.
+  const batch = await hub.read(topics, { after }).catch(async (error) => {
+    if (error.code !== 'ERR_BROKER_UNAVAILABLE') throw error;
+    await hub.ready();
+    return hub.read(topics, { after });
+  });
   const items = [...(batch.gap ? [GAP] : []), ...batch.messages.map(({ data }) => data)];
   return items.length === 0 ? [] : [...items, ...(await replay(hub, topics, batch.cursor))];
 }

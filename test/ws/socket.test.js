@@ -233,6 +233,19 @@ describe('tidewire/ws: a socket', () => {
       assert.ok(written > 0 && written < sent && written <= client.inbox.items.length);
     });
 
+    it('closes a client past each of its other limits', async () => {
+      for (const [own, sizes, expected] of [
+        [{ maxBurstSize: MiB }, [4, 0.6, 0.6], /^1013,slow-reader: .* maxBurstSize of 1048576/],
+        [{ maxBufferedAmount: MiB, burstTimeout: 50 }, [32], /^1013,slow-reader: .* maxBufferedAmount/],
+        [{ writeTimeout: 50 }, [32], /^1006,write-timeout/],
+      ]) {
+        const { socket, client } = await pair({ limits: own, closeTimeout: 50 });
+        client.pause();
+        for (const size of sizes) socket.send(Buffer.alloc(Math.floor(size * MiB)));
+        assert.match(String(await closed(socket)), expected);
+      }
+    });
+
     it('fails the callback of what terminate discards', async () => {
       const { socket, client } = await pair();
       client.pause();
