@@ -47,6 +47,8 @@ export class HttpServer<State = AnyState> extends ServeMux<State> {
   constructor(options: ServerOptions = {}) {
     super();
     const settings = resolveOptions(options);
+    // Another backend's sockets have no descriptor to batch.
+    if (options.backend && options.backend !== nodeBackend) settings.batchWrites = false;
     const events = this.#events;
     const runtime = (this.#runtime = new Runtime(settings, {
       connected: (connection) => events.emit('connection', connection as Connection<AnyParams, State>),

@@ -2,7 +2,7 @@ import type { Socket } from 'node:net';
 
 import { queueSharedMicrotask, withoutContext } from '../../types/scheduling.js';
 import { chosenReason, closeReason, type CloseReason } from '../close-reasons.js';
-import { descriptorOf, beginDirectWrite, writeDirectly } from '../direct-write.js';
+import { beginDirectWrite, descriptorOf, writeDirectly } from '../direct-write.js';
 import { readIntoSharedBuffer } from '../shared-read.js';
 import type { Sink, WebSocketOwner } from '../sink.js';
 import type { BatchWriter, WriteBatch } from '../write-batch.js';
