@@ -12,5 +12,6 @@ export async function start(_, variants) {
       TIDEWIRE_BACKEND: variants.includes('uws') ? 'uws' : 'node',
     },
   );
-  return (await startProcess(settings, createLogger(settings))).address.port;
+  const { gateway } = await startProcess(settings, createLogger(settings));
+  return gateway.app.addresses[0].port;
 }
